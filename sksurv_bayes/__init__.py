@@ -1,0 +1,1 @@
+"""Bayesian Cox proportional hazards models for scikit-learn."""
