@@ -1,0 +1,1 @@
+"""Validated arrays: the target, the dense block, level codes and the term layout."""

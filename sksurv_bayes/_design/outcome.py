@@ -1,0 +1,111 @@
+"""One checked form for every kind of target."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sksurv_bayes._design.targets import (
+    TIE_TOLERANCE,
+    as_non_negative,
+    make_interval_target,
+    make_target,
+)
+from sksurv_bayes._typing import Bools, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Each row's event lies in (lower, upper]: equal if exact, `upper` infinite if censored."""
+
+    lower: Floats
+    upper: Floats
+    entry: Floats | None
+    from_intervals: bool
+
+    def __len__(self) -> int:
+        return len(self.lower)
+
+    @property
+    def event(self) -> Bools:
+        """Whether the event is known to have happened."""
+        return np.isfinite(self.upper)
+
+    def take(self, rows: Ints | Bools) -> "Outcome":
+        """Return the given rows."""
+        entry = None if self.entry is None else self.entry[rows]
+        return Outcome(self.lower[rows], self.upper[rows], entry, self.from_intervals)
+
+    def distinct_times(self) -> Floats:
+        """Every finite bound, once and in order."""
+        if not self.from_intervals:
+            return np.unique(self.lower)
+        return np.unique(np.concatenate([self.lower, self.upper[self.event]]))
+
+
+def read_outcome(y: Any) -> Outcome:
+    """Check a right-censored or interval target, and merge times that differ by rounding."""
+    names = getattr(getattr(y, "dtype", None), "names", None)
+    if y is None:
+        raise ValueError(
+            "This estimator requires y to be passed, but the target y is None. "
+            "Build it with sksurv_bayes.make_target(time, event)."
+        )
+    if names is None or np.ndim(y) != 1:
+        raise ValueError(
+            "y must be a one-dimensional structured array. Build it with "
+            "sksurv_bayes.make_target(time, event) or sksurv.util.Surv."
+        )
+    y = np.asarray(y)
+    entry = y["entry"] if "entry" in names[2:] else None
+    if names[:2] == ("lower", "upper"):
+        y = make_interval_target(y["lower"], y["upper"], entry)
+        return _merge_ties(y["lower"], y["upper"], y, from_intervals=True)
+    if names[:3] == ("cause", "time", "event"):
+        raise ValueError(
+            "y has competing causes. Wrap the estimator in CompetingRisks, or model one cause "
+            "with make_target(y['time'], y['cause'] == cause)."
+        )
+    if len(names) != 2 + (entry is not None):
+        raise ValueError(
+            f"y has the fields {names}, but needs the event and then the time. Build it with "
+            "sksurv_bayes.make_target(time, event, entry=None)."
+        )
+    if y.dtype[1].kind == "b":
+        raise ValueError(
+            f"y has time and event swapped: its fields are {names}, but the event comes first. "
+            "Build it with sksurv_bayes.make_target(time, event)."
+        )
+    y = make_target(y[names[1]], y[names[0]], entry)
+    return _merge_ties(y["time"], np.where(y["event"], y["time"], np.inf), y, from_intervals=False)
+
+
+def read_weights(sample_weight: Any, n_rows: int) -> Floats:
+    """Check frequency weights; None counts each row once."""
+    if sample_weight is None:
+        return np.ones(n_rows)
+    weights = as_non_negative(sample_weight, "sample_weight")
+    if len(weights) != n_rows:
+        raise ValueError(f"'sample_weight' has {len(weights)} values for {n_rows} rows.")
+    if not weights.any():
+        raise ValueError("'sample_weight' is zero on every row. Give some rows a positive weight.")
+    return weights
+
+
+def _merge_ties(lower: Floats, upper: Floats, y: Any, *, from_intervals: bool) -> Outcome:
+    """Replace each run of times within the tolerance of their neighbours by its first."""
+    entry = np.ascontiguousarray(y["entry"]) if "entry" in y.dtype.names else None
+    outcome = Outcome(np.ascontiguousarray(lower), np.array(upper), entry, from_intervals)
+    times = outcome.distinct_times()
+    if entry is not None:
+        times = np.union1d(times, entry)
+    starts_run = np.ones(len(times), dtype=bool)
+    starts_run[1:] = times[1:] > times[:-1] * (1 + TIE_TOLERANCE)
+    if starts_run.all():
+        return outcome
+    kept = np.append(times[starts_run], np.inf)
+
+    def snap(values: Floats) -> Floats:
+        return kept[np.searchsorted(kept, values, side="right") - 1]
+
+    return Outcome(snap(lower), snap(upper), None if entry is None else snap(entry), from_intervals)
