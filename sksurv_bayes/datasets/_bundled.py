@@ -1,0 +1,212 @@
+"""The bundled data sets. Their sources and licences are also listed in data/README.md."""
+
+from importlib import resources
+from typing import Any
+
+import pandas as pd
+from numpy.typing import NDArray
+
+from sksurv_bayes._design.targets import make_competing_target, make_interval_target, make_target
+
+
+def load_bcdeter() -> tuple[pd.DataFrame, NDArray[Any]]:
+    """Load the interval-censored times to breast retraction after cancer treatment.
+
+    From Beadle et al. (1984), by way of R's KMsurv package (GPL-3.0-or-later).
+
+    Returns
+    -------
+    X : DataFrame of 95 rows
+        ``treat`` is 1 for radiotherapy alone and 2 for radiotherapy with chemotherapy.
+    y : structured ndarray
+        Fields ``lower`` and ``upper``, in months. An infinite ``upper`` is right censoring.
+    """
+    X = _read("bcdeter")
+    y = make_interval_target(X.pop("lower"), X.pop("upper"))
+    return X, y
+
+
+def load_bladder1() -> tuple[pd.DataFrame, NDArray[Any]]:
+    """Load the recurrences of bladder cancer, a row for each spell of a patient.
+
+    From Byar's trial, by way of R's survival package (LGPL-2.0-or-later).
+
+    Returns
+    -------
+    X : DataFrame of 294 rows
+        ``id``, ``treatment``, the initial ``number`` and ``size`` of tumours, and ``recur``.
+        The last counts the patient's recurrences, so it is an outcome and no predictor.
+    y : structured ndarray
+        The length of the spell in months, ``stop - start``, which can be 0. A recurrence or a
+        death is an event.
+    """
+    X = _read("bladder1")
+    y = make_target(X.pop("stop") - X.pop("start"), X.pop("status") > 0)
+    return X, y
+
+
+def load_channing() -> tuple[pd.DataFrame, NDArray[Any]]:
+    """Load the ages at death in a retirement home, with delayed entry.
+
+    From Hyde (1980), by way of R's KMsurv package (GPL-3.0-or-later).
+
+    Returns
+    -------
+    X : DataFrame of 458 rows
+        ``obs``, a row number, and ``gender`` (1 male, 2 female). Four of the 462 residents have
+        no follow-up and are left out.
+    y : structured ndarray
+        Fields ``event``, ``time`` and ``entry``, as ages in months.
+    """
+    X = _read("channing")
+    X = X[X.pop("time") > 0].reset_index(drop=True)
+    y = make_target(X.pop("age"), X.pop("death"), entry=X.pop("ageentry"))
+    return X, y
+
+
+def load_diabetic() -> tuple[pd.DataFrame, NDArray[Any]]:
+    """Load the times to loss of vision in diabetic retinopathy, two eyes a patient.
+
+    From Huster, Brookmeyer and Self (1989), by way of R's survival package (LGPL-2.0-or-later).
+
+    Returns
+    -------
+    X : DataFrame of 394 rows
+        ``id``, ``laser``, ``age``, ``eye``, ``trt`` (1 for the treated eye) and ``risk``.
+    y : structured ndarray
+        Fields ``event`` and ``time``, in months.
+    """
+    X = _read("diabetic")
+    y = make_target(X.pop("time"), X.pop("status"))
+    return X, y
+
+
+def load_gehan() -> tuple[pd.DataFrame, NDArray[Any]]:
+    """Load the remission times of leukemia patients in matched pairs.
+
+    From Freireich et al. (1963) and Gehan (1965), by way of R's MASS package (GPL-2.0 or
+    GPL-3.0).
+
+    Returns
+    -------
+    X : DataFrame of 42 rows
+        ``pair`` and ``treat`` ("6-MP" or "control").
+    y : structured ndarray
+        Fields ``event`` and ``time``, in weeks.
+    """
+    X = _read("gehan")
+    y = make_target(X.pop("time"), X.pop("cens"))
+    return X, y
+
+
+def load_heart() -> tuple[pd.DataFrame, NDArray[Any]]:
+    """Load the Stanford heart transplant study, as start-stop rows.
+
+    From Crowley and Hu (1977), by way of R's survival package (LGPL-2.0-or-later).
+
+    Returns
+    -------
+    X : DataFrame of 172 rows
+        ``age`` less 48 years, ``year`` of acceptance, prior ``surgery``, ``transplant`` (1 on
+        the row after it) and ``id``.
+    y : structured ndarray
+        Fields ``event``, ``time`` and ``entry``, in days.
+    """
+    X = _read("heart")
+    y = make_target(X.pop("stop"), X.pop("event"), entry=X.pop("start"))
+    return X, y
+
+
+def load_kidney() -> tuple[pd.DataFrame, NDArray[Any]]:
+    """Load the times to infection of a dialysis catheter, two a patient.
+
+    From McGilchrist and Aisbett (1991), by way of R's survival package (LGPL-2.0-or-later).
+
+    Returns
+    -------
+    X : DataFrame of 76 rows
+        ``id``, ``age``, ``sex`` and ``disease``.
+    y : structured ndarray
+        Fields ``event`` and ``time``, in days.
+    """
+    X = _read("kidney")
+    y = make_target(X.pop("time"), X.pop("status"))
+    return X, y
+
+
+def load_leukemia() -> tuple[pd.DataFrame, NDArray[Any]]:
+    """Load the survival times of adults with acute myeloid leukemia in north-west England.
+
+    From Henderson, Shimakura and Gorst (2002), by way of SurvSet (GPL-3.0).
+
+    Returns
+    -------
+    X : DataFrame of 1,043 rows
+        ``age``, ``sex``, the white blood cell count ``wbc``, the Townsend deprivation index
+        ``tpi``, ``district``, and the coordinates ``xcoord`` and ``ycoord``.
+    y : structured ndarray
+        Fields ``event`` and ``time``, in days.
+    """
+    X = _read("leukemia")
+    y = make_target(X.pop("time"), X.pop("event"))
+    return X, y
+
+
+def load_lung() -> tuple[pd.DataFrame, NDArray[Any]]:
+    """Load the survival times in advanced lung cancer, with missing covariates.
+
+    From Loprinzi et al. (1994), by way of R's survival package (LGPL-2.0-or-later).
+
+    Returns
+    -------
+    X : DataFrame of 228 rows
+        ``inst``, ``age``, ``sex`` (1 male, 2 female), ``ph.ecog``, ``ph.karno``, ``pat.karno``,
+        ``meal.cal`` and ``wt.loss``. Missing values are NaN.
+    y : structured ndarray
+        Fields ``event`` and ``time``, in days.
+    """
+    X = _read("lung")
+    y = make_target(X.pop("time"), X.pop("status") == 2)
+    return X, y
+
+
+def load_pbc() -> tuple[pd.DataFrame, NDArray[Any]]:
+    """Load the competing risks of transplant and death in primary biliary cholangitis.
+
+    From the Mayo Clinic trial in Therneau and Grambsch (2000), by way of R's survival package
+    (LGPL-2.0-or-later).
+
+    Returns
+    -------
+    X : DataFrame of 418 rows
+        ``age``, ``sex``, ``edema``, ``bili`` and ``albumin``.
+    y : structured ndarray
+        A competing-risks target, in days. ``cause`` is 0 for censored, 1 for transplant and 2
+        for death.
+    """
+    X = _read("pbc")
+    y = make_competing_target(X.pop("time"), X.pop("status"))
+    return X, y
+
+
+def load_veteran() -> tuple[pd.DataFrame, NDArray[Any]]:
+    """Load the Veterans' Administration lung cancer trial.
+
+    From Kalbfleisch and Prentice (1980), by way of R's survival package (LGPL-2.0-or-later).
+
+    Returns
+    -------
+    X : DataFrame of 137 rows
+        ``trt`` (1 standard, 2 test), ``celltype``, ``karno``, ``diagtime``, ``age`` and
+        ``prior``.
+    y : structured ndarray
+        Fields ``event`` and ``time``, in days.
+    """
+    X = _read("veteran")
+    y = make_target(X.pop("time"), X.pop("status"))
+    return X, y
+
+
+def _read(name: str) -> pd.DataFrame:
+    with (resources.files(__package__) / "data" / f"{name}.csv").open("rb") as file:
+        return pd.read_csv(file, float_precision="round_trip")

@@ -1,0 +1,222 @@
+"""Seeded simulators of the studies in the papers behind the estimators."""
+
+from collections.abc import Collection
+from functools import partial
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+from sklearn.utils import Bunch, check_scalar
+
+from sksurv_bayes._typing import Floats
+from sksurv_bayes.datasets._baselines import STEP_BASELINES, Baseline, Bathtub
+from sksurv_bayes.datasets._censoring import draw_target
+
+_Seed = int | np.random.Generator | None
+_Simulation = tuple[pd.DataFrame, NDArray[Any], Bunch]
+
+
+def simulate_frailty(
+    n_groups: int = 100,
+    group_size: int = 2,
+    *,
+    sd: float = 0.8,
+    censored_share: float = 0.1,
+    censoring: str = "right",
+    random_state: _Seed = 0,
+) -> _Simulation:
+    """Simulate groups that share a Gaussian frailty, with one linear effect.
+
+    The log hazard is 0.2 x plus the group's frailty, where x is Normal with variance 9. The
+    baseline hazard is the "simple" one of `simulate_smooth`.
+
+    Parameters
+    ----------
+    n_groups : int, default=100
+        The number of groups.
+    group_size : int, default=2
+        The number of rows in each.
+    sd : float, default=0.8
+        The standard deviation of the frailties.
+    censored_share : float, default=0.1
+        The expected share of censored rows.
+    censoring : {"right", "flipped"}, default="right"
+        "right" censors at independent exponential times. "flipped" marks a random share of the
+        rows as censored, as the published study does. Censoring then depends on the frailty,
+        which the model does not allow for.
+    random_state : int, Generator or None, default=0
+        The seed.
+
+    Returns
+    -------
+    X : DataFrame
+        ``x``, and ``group``, from 0.
+    y : structured ndarray
+        Fields ``event`` and ``time``.
+    truth : Bunch
+        ``sd``, ``frailties`` (a Series by group) and the entries of every simulator:
+
+        - ``coef``: the linear effects, a Series by column.
+        - ``smooths``: a function for each smooth's column. They are not centred.
+        - ``log_hazard`` and ``event_time``: a value for each row, the time before censoring.
+        - ``cumulative_baseline(times)``: the cumulative hazard at a log hazard of 0.
+        - ``survival(times, log_hazard=truth.log_hazard)``: probabilities, rows by times.
+    """
+    check_scalar(n_groups, "n_groups", Integral, min_val=1)
+    check_scalar(group_size, "group_size", Integral, min_val=1)
+    _check_choice("censoring", censoring, ("right", "flipped"))
+    if not 0 <= sd < np.inf:
+        raise ValueError(f"sd must be finite and not negative, but is {sd!r}.")
+    rng = np.random.default_rng(random_state)
+    frailties = rng.normal(0, sd, n_groups)
+    group = np.repeat(np.arange(n_groups), group_size)
+    X = pd.DataFrame({"x": rng.normal(0, 3, len(group)), "group": group})
+    truth = _effects(X, {"x": 0.2}, {})
+    truth.log_hazard += frailties[group]
+    truth.update(sd=sd, frailties=pd.Series(frailties).rename_axis("group"))
+    return _observe(X, truth, STEP_BASELINES["simple"], censoring, censored_share, rng)
+
+
+def simulate_smooth(
+    n: int = 1000,
+    *,
+    baseline: str = "simple",
+    censored_share: float = 0.1,
+    censoring: str = "right",
+    random_state: _Seed = 0,
+) -> _Simulation:
+    """Simulate one smooth effect under a baseline hazard that may be far from smooth.
+
+    The log hazard is 1.5 (sin(0.8 u) + 1), where u is uniform on (-6, 6).
+
+    Parameters
+    ----------
+    n : int, default=1000
+        The number of rows.
+    baseline : {"simple", "oscillating", "jagged"}, default="simple"
+        Three steps; steps that alternate between a low and a high level; or steep ramps between
+        low flats. They follow the published study's description, and their values are ours.
+    censored_share : float, default=0.1
+        The expected share of censored rows.
+    censoring : {"right", "flipped"}, default="right"
+        As in `simulate_frailty`. The published study uses "flipped".
+    random_state : int, Generator or None, default=0
+        The seed.
+
+    Returns
+    -------
+    X : DataFrame
+        ``u``.
+    y : structured ndarray
+        Fields ``event`` and ``time``.
+    truth : Bunch
+        As in `simulate_frailty`.
+    """
+    check_scalar(n, "n", Integral, min_val=1)
+    _check_choice("baseline", baseline, STEP_BASELINES)
+    _check_choice("censoring", censoring, ("right", "flipped"))
+    rng = np.random.default_rng(random_state)
+    X = pd.DataFrame({"u": rng.uniform(-6, 6, n)})
+    truth = _effects(X, {}, {"u": _raised_sine})
+    return _observe(X, truth, STEP_BASELINES[baseline], censoring, censored_share, rng)
+
+
+def simulate_additive(
+    n: int = 500,
+    *,
+    censoring: str = "right",
+    censored_share: float = 0.2,
+    random_state: _Seed = 0,
+) -> _Simulation:
+    """Simulate five linear and two smooth effects under a bathtub hazard.
+
+    The linear effects run evenly from -0.3 to 0.3, on standard Normal columns. The smooths are
+    sin(4 v1) and (cos(5 v2) - 1.5 v2) / 2, on standard uniform columns.
+
+    Parameters
+    ----------
+    n : int, default=500
+        The number of rows.
+    censoring : {"right", "left", "interval"}, default="right"
+        Follow-up ends at an exponential time; or starts at one; or, for a random share of the
+        rows, is a Poisson process of visits whose mean gap is the median event time. Each is
+        independent of the event times.
+    censored_share : float, default=0.2
+        The expected share of censored rows. It may be 1 for "interval".
+    random_state : int, Generator or None, default=0
+        The seed.
+
+    Returns
+    -------
+    X : DataFrame
+        ``z1`` to ``z5``, ``v1`` and ``v2``.
+    y : structured ndarray
+        Fields ``event`` and ``time`` for "right", and otherwise ``lower`` and ``upper``.
+    truth : Bunch
+        As in `simulate_frailty`.
+
+    Notes
+    -----
+    The published study calls t^5 + 2 sqrt(t) a bathtub hazard, but that function only rises.
+    Here it is the cumulative hazard, whose slope is the bathtub.
+    """
+    check_scalar(n, "n", Integral, min_val=1)
+    _check_choice("censoring", censoring, ("right", "left", "interval"))
+    rng = np.random.default_rng(random_state)
+    coef = {"z1": -0.3, "z2": -0.15, "z3": 0.0, "z4": 0.15, "z5": 0.3}
+    smooths = {"v1": _sine, "v2": _tilted_cosine}
+    X = pd.DataFrame(
+        {name: rng.normal(size=n) for name in coef} | {name: rng.random(n) for name in smooths}
+    )
+    return _observe(X, _effects(X, coef, smooths), Bathtub(), censoring, censored_share, rng)
+
+
+def _effects(X: pd.DataFrame, coef: dict[str, float], smooths: dict[str, Any]) -> Bunch:
+    parts = [X[name].to_numpy() * effect for name, effect in coef.items()]
+    parts += [smooth(X[name]) for name, smooth in smooths.items()]
+    return Bunch(coef=pd.Series(coef, dtype=float), smooths=smooths, log_hazard=sum(parts))
+
+
+def _observe(
+    X: pd.DataFrame,
+    truth: Bunch,
+    baseline: Baseline,
+    censoring: str,
+    share: float,
+    rng: np.random.Generator,
+) -> _Simulation:
+    y, truth.event_time = draw_target(baseline, truth.log_hazard, censoring, share, rng)
+    # Partials, unlike closures, can be pickled for worker processes.
+    truth.cumulative_baseline = partial(_cumulative_baseline, baseline)
+    truth.survival = partial(_survival, baseline, truth.log_hazard)
+    return X, y, truth
+
+
+def _cumulative_baseline(baseline: Baseline, times: ArrayLike) -> Floats:
+    return baseline.cumulative(np.maximum(np.asarray(times, dtype=float), 0))
+
+
+def _survival(
+    baseline: Baseline, simulated: Floats, times: ArrayLike, log_hazard: ArrayLike | None = None
+) -> Floats:
+    risk = np.exp(simulated if log_hazard is None else np.asarray(log_hazard, dtype=float))
+    return np.exp(-np.outer(risk, _cumulative_baseline(baseline, times)))
+
+
+def _raised_sine(u: ArrayLike) -> Floats:
+    return 1.5 * (np.sin(0.8 * np.asarray(u)) + 1)
+
+
+def _sine(v: ArrayLike) -> Floats:
+    return np.sin(4 * np.asarray(v))
+
+
+def _tilted_cosine(v: ArrayLike) -> Floats:
+    return (np.cos(5 * np.asarray(v)) - 1.5 * np.asarray(v)) / 2
+
+
+def _check_choice(name: str, value: str, choices: Collection[str]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {list(choices)}, but is {value!r}.")
