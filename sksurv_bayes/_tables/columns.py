@@ -1,0 +1,152 @@
+"""Choosing the columns of a table and reading them as numbers."""
+
+from collections.abc import Iterable, Sequence
+from difflib import get_close_matches
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+from pandas.api.types import infer_dtype
+
+Columns: TypeAlias = str | int | Sequence[str | int]
+
+_ROWS_SHOWN = 5
+_NUMBER_CONTENTS = {"integer", "floating", "mixed-integer-float", "boolean", "decimal", "empty"}
+_TIME_CONTENTS = {"datetime", "datetime64", "date", "timedelta", "timedelta64", "period"}
+
+
+def resolve_columns(frame: pd.DataFrame, columns: Any, argument: str) -> list[str]:
+    """Turn a name, a position or a list of them into names. ``argument`` is for messages."""
+    names = frame.columns.tolist()
+    known = set(names)
+    single = isinstance(columns, str) or not isinstance(columns, Iterable)
+    chosen: dict[str, None] = {}
+    for column in [columns] if single else columns:
+        if isinstance(column, str):
+            if column not in known:
+                raise ValueError(_unknown_column(column, names, argument))
+            name = str(column)
+        elif isinstance(column, int | np.integer) and not isinstance(column, bool):
+            if not -len(names) <= column < len(names):
+                raise ValueError(
+                    f"{argument} asks for position {column}, but X has {len(names)} columns, "
+                    "counted from 0."
+                )
+            name = names[column]
+        else:
+            raise ValueError(
+                f"{argument} must be a column name, a position or a list of them; got {column!r}."
+            )
+        if name in chosen:
+            raise ValueError(f"{argument} lists column {name!r} twice. List it once.")
+        chosen[name] = None
+    return list(chosen)
+
+
+def is_numeric(series: pd.Series) -> bool:
+    """Tell whether a column holds numbers or booleans, as opposed to categories, text or dates."""
+    dtype = series.dtype
+    if dtype.kind in "biuf":
+        return True
+    if dtype.kind != "O" or isinstance(dtype, pd.CategoricalDtype | pd.StringDtype):
+        return False
+    content = infer_dtype(series, skipna=True)
+    if content in ("mixed", "mixed-integer"):
+        return all(isinstance(value, int | float | np.number) for value in series.dropna())
+    return content in _NUMBER_CONTENTS
+
+
+def is_text(series: pd.Series) -> bool:
+    """Tell whether a column holds text or categories."""
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        return True
+    return not is_numeric(series) and not _is_time(series)
+
+
+def numeric_values(series: pd.Series) -> NDArray[np.float64]:
+    """Return a column as finite float64 numbers. The result may be a view of the input."""
+    dtype = series.dtype
+    if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
+        values = np.asarray(series.values, dtype=np.float64)
+    elif is_numeric(series):
+        present = series.notna().to_numpy()
+        values = np.full(len(series), np.nan)
+        values[present] = series[present].to_numpy(dtype=np.float64)
+    else:
+        raise ValueError(_not_numbers(series))
+    if not np.isfinite(values).all():
+        raise ValueError(_not_finite(series.name, values))
+    return values
+
+
+def numeric_matrix(frame: pd.DataFrame) -> NDArray[np.float64]:
+    """Do `numeric_values` for every column, without a Python loop when all is well."""
+    if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in set(frame.dtypes)):
+        values = frame.to_numpy(dtype=np.float64)
+        if np.isfinite(values).all():
+            return values
+    return np.array([numeric_values(series) for _, series in frame.items()]).T
+
+
+def describe_rows(mask: ArrayLike) -> str:
+    """Name the first positions at which ``mask`` is true, as in "rows 4, 17, 90"."""
+    rows = np.flatnonzero(mask)
+    shown = ", ".join(str(row) for row in rows[:_ROWS_SHOWN])
+    if len(rows) > _ROWS_SHOWN:
+        return f"rows {shown} and {len(rows) - _ROWS_SHOWN} more"
+    return f"row {shown}" if len(rows) == 1 else f"rows {shown}"
+
+
+def _is_time(series: pd.Series) -> bool:
+    return series.dtype.kind in "mM" or infer_dtype(series, skipna=True) in _TIME_CONTENTS
+
+
+def _unknown_column(column: str, names: list[str], argument: str) -> str:
+    message = f"{argument} names column {column!r}, which is not in X."
+    prefixed = [name for name in names if name.endswith(f"__{column}")]
+    close = prefixed or get_close_matches(column, names, n=1)
+    if close:
+        message += f" Did you mean {close[0]!r}?"
+    if names[:1] == ["x0"]:
+        return (
+            f"{message} X has no column names: give a position, pass a DataFrame, or call "
+            ".set_output(transform='pandas') on the earlier steps."
+        )
+    return f"{message} Its columns are {names[:10]}{' and more' if len(names) > 10 else ''}."
+
+
+def _not_numbers(series: pd.Series) -> str:
+    name = series.name
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        return (
+            f"Column {name!r} is categorical, but numbers are needed here. If its categories are "
+            f"numbers, use X[{name!r}].astype(float)."
+        )
+    if _is_time(series):
+        return (
+            f"Column {name!r} holds dates or durations, but numbers are needed here. Convert it "
+            f"first, for example to days: (X[{name!r}] - start) / pd.Timedelta(days=1)."
+        )
+    values = series.to_numpy(dtype=object)
+    other = series.notna().to_numpy() & [not isinstance(v, int | float) for v in values]
+    if not other.any():
+        return _not_finite(name, np.full(len(series), np.nan))
+    return (
+        f"Column {name!r} holds text or other objects, such as {values[other][0]!r} "
+        f"({describe_rows(other)}), but numbers are needed here. Convert it with pd.to_numeric, "
+        "or choose another column."
+    )
+
+
+def _not_finite(name: object, values: NDArray[np.float64]) -> str:
+    bad = np.isnan(values)
+    kind, symbol, remedy = "missing", "NaN", "Put an imputer before this step"
+    if not bad.any():
+        bad = np.isinf(values)
+        kind, symbol, remedy = "infinite", "inf", "Replace infinity by a finite number"
+    count = int(bad.sum())
+    return (
+        f"Column {name!r} has {count} {kind} value{'s' if count > 1 else ''} "
+        f"({symbol} in {describe_rows(bad)}). {remedy}, or drop those rows."
+    )

@@ -1,0 +1,169 @@
+"""Noticing that a step between a term and the estimator has changed the model."""
+
+import warnings
+from collections import Counter, defaultdict
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from sksurv_bayes._tables import is_numeric
+from sksurv_bayes._terms.fingerprint import find_fingerprint, probe_rows
+from sksurv_bayes._terms.names import TermColumn, is_level, mentioned_term, parse_column
+from sksurv_bayes.exceptions import DataWarning
+
+_Members = list[tuple[int, TermColumn]]
+
+_KEEP_NAMES = (
+    "Make the term transformers the last steps before the estimator, and call "
+    ".set_output(transform='pandas') on any ColumnTransformer or FeatureUnion that holds them."
+)
+_MOVE_STEP = "Move that step in front of the term's transformer, or keep it off the term's columns."
+# Names give scales to three digits.
+_SCALE_TOLERANCE = 0.02
+# Scales below this share of a block's largest are compared as if they were this share.
+_SCALE_FLOOR = 1e-6
+# Fewer rows than this may be spread in any way by chance.
+_ENOUGH_ROWS = 20
+
+
+def check_terms(frame: pd.DataFrame, named: bool) -> None:
+    """Raise if a term's columns are certainly damaged, and warn if they probably are.
+
+    ``named`` says whether the estimator's input had column names.
+    """
+    names = frame.columns.tolist()
+    dtypes = frame.dtypes.tolist()
+    terms: defaultdict[str, _Members] = defaultdict(list)
+    plain = []
+    for position, (name, dtype) in enumerate(zip(names, dtypes, strict=True)):
+        column = parse_column(name)
+        if column is not None:
+            terms[column.term].append((position, column))
+        elif "|" in name and (term := mentioned_term(name)) is not None:
+            raise ValueError(
+                f"Column {name!r} was derived from the term {term!r} by a later step, such as an "
+                f"encoder, so it has lost the term's prior. {_MOVE_STEP}"
+            )
+        elif dtype.kind == "f":
+            plain.append(position)
+        elif dtype.kind in "OU" and is_level(_first_value(frame[name])):
+            raise ValueError(
+                f"Column {name!r} holds the levels of a frailty, but a later step has "
+                f"{'renamed it' if named else 'dropped the column names'}. {_KEEP_NAMES}"
+            )
+
+    for term, members in terms.items():
+        members.sort(key=lambda member: member[1].position)
+        _check_complete(term, [column for _, column in members])
+        position, column = members[0]
+        if column.role == "levels":
+            _check_levels(term, frame[names[position]])
+            continue
+        for position, _ in members:
+            if dtypes[position].kind != "f" and not is_numeric(frame[names[position]]):
+                raise ValueError(f"A later step has turned {term!r} into text. {_MOVE_STEP}")
+        if column.role == "slope":
+            _check_slope(frame[names[position]], column, terms.get(column.group or "", []))
+        elif _block_is_rescaled(frame, members):
+            _report_rescaled(term)
+
+    if len(plain) >= 3 and (start := find_fingerprint(_probe(frame, plain))) is not None:
+        raise ValueError(
+            f"Column {names[plain[start]]!r} and its neighbours come from BSplineBasis, "
+            "SpatialBasis or RidgeBlock, but a later step has "
+            f"{'renamed them' if named else 'dropped the column names'}, so they would be fitted "
+            f"as separate linear effects with no penalty. {_KEEP_NAMES}"
+        )
+
+
+def _check_complete(term: str, columns: list[TermColumn]) -> None:
+    count = columns[0].count
+    positions = Counter(column.position for column in columns)
+    if len(positions) < len(columns) or any(column.count != count for column in columns):
+        raise ValueError(
+            f"The term {term!r} occurs twice, or a later step has repeated its columns. Keep one "
+            "copy. Two different terms need different column names, or RidgeBlock names."
+        )
+    if list(positions) != list(range(1, count + 1)):
+        raise ValueError(
+            f"The term {term!r} has {len(columns)} of its {count} columns: a later step, such as "
+            f"a feature selector, has dropped the rest. {_MOVE_STEP}"
+        )
+
+
+def _check_levels(term: str, series: pd.Series) -> None:
+    value = _first_value(series)
+    if value is not None and not is_level(value):
+        raise ValueError(
+            f"A later step, such as an encoder, has replaced the levels of {term!r}. {_MOVE_STEP}"
+        )
+
+
+def _check_slope(series: pd.Series, column: TermColumn, group: _Members) -> None:
+    if not group:
+        raise ValueError(
+            f"The term {column.term!r} needs the column of {column.group!r}, which a later step "
+            f"has dropped. {_MOVE_STEP}"
+        )
+    values = series.to_numpy(dtype=np.float64, na_value=np.nan)
+    # A fold may have any spread, so look for the exact traces that scalers leave.
+    with np.errstate(all="ignore"):
+        spread = values.std()
+        changed = abs(np.hypot(spread, values.mean()) / column.scale - 1) > _SCALE_TOLERANCE
+    standardised = abs(spread - 1) < 1e-12 and changed
+    squeezed = abs(np.abs(values).max() - 1) < 1e-12 and column.scale > 1
+    if len(values) >= _ENOUGH_ROWS and (standardised or squeezed):
+        _report_rescaled(column.term)
+
+
+def _block_is_rescaled(frame: pd.DataFrame, members: _Members) -> bool:
+    positions = [position for position, _ in members]
+    recorded = np.array([column.scale for _, column in members])
+    probe = _probe(frame, positions)
+    floor = _SCALE_FLOOR * recorded.max()
+    if floor == 0 or not np.isfinite(probe).all():
+        return False  # the estimator names missing values itself
+    recorded = np.maximum(recorded, floor)
+    observed = np.maximum(probe.std(axis=1), floor)
+    ratios = observed / recorded
+
+    # The mark shows that these are the training rows, on which the scales must hold exactly.
+    if find_fingerprint(probe[:64]) is not None:
+        worst = int(np.abs(np.log(ratios)).argmax())
+        if probe.shape[1] < len(frame):
+            values = frame.iloc[:, positions[worst]].to_numpy(dtype=np.float64, na_value=np.nan)
+            with np.errstate(invalid="ignore"):
+                ratios[worst] = max(values.std(), floor) / recorded[worst]
+        return bool(abs(ratios[worst] - 1) > _SCALE_TOLERANCE)
+
+    # Other rows, such as a fold, have other scales. But they do not make a smooth's small
+    # columns as large as its first, nor put every centred column within [0, 1].
+    if len(frame) < _ENOUGH_ROWS:
+        return False
+    levelled = observed.max() / observed.min() < recorded.max() / recorded.min() / 5
+    squeezed = probe.min() >= 0 and 0.9 < probe.max() < 1 + 1e-9 and np.median(ratios) < 0.6
+    return bool((levelled and np.median(ratios) > 3) or squeezed)
+
+
+def _report_rescaled(term: str) -> None:
+    warnings.warn(
+        f"A later step, such as a scaler, has rescaled the columns of {term!r}. Their scales are "
+        f"the term's prior, so this is a different model. {_MOVE_STEP}",
+        DataWarning,
+        stacklevel=2,
+    )
+
+
+def _probe(frame: pd.DataFrame, positions: list[int]) -> NDArray[np.float64]:
+    rows = probe_rows(len(frame))
+    sample = frame if rows.step == 1 else frame.iloc[rows]
+    return sample.take(positions, axis=1).to_numpy(dtype=np.float64, na_value=np.nan).T
+
+
+def _first_value(series: pd.Series) -> object:
+    """Return the first value that is not missing, or None."""
+    value = series.array[0]
+    if not isinstance(value, str):
+        value = next(iter(series.dropna().iloc[:1]), None)
+    return value

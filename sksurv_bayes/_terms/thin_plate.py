@@ -1,0 +1,170 @@
+"""The mathematics of a low-rank thin-plate surface.
+
+The surface is a plane plus Σ δ_k r_k² log r_k, where r_k is the distance to knot k and δ is
+orthogonal to all planes on the knots. Its bending energy is δᵀEδ, with E the same kernel between
+the knots (Duchon 1977).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial.distance import cdist
+
+from sksurv_bayes._terms.whitening import principal_axes, unit_free_prior
+
+_Array = NDArray[np.float64]
+
+# Every product has this many rows, padded if need be, so that BLAS rounds them all alike.
+_CHUNK_ROWS = 128
+_GRAM_ROWS = 4096
+# Squared distances within this share of each other are tied, as on a grid after a rotation.
+_TIE = 1e-7
+# In units of the points' radius: shorter distances and thinner directions are rounding error.
+_RESOLUTION = 1e-6
+
+
+@dataclass(frozen=True)
+class ThinPlateBasis:
+    """Columns ``weights @ (features - means)``, of coordinates centred and scaled alike."""
+
+    centre: _Array
+    radius: float
+    knots: _Array
+    means: _Array
+    weights: _Array
+    n_trend: int
+    scales: _Array
+
+    def term_name(self, columns: Sequence[str]) -> str:
+        return f"s({','.join(columns)})"
+
+    def evaluate(self, values: _Array) -> _Array:
+        points = (values - self.centre[:, None]) / self.radius
+        return self.combine(_features(points, self.knots))
+
+    def combine(self, features: _Array) -> _Array:
+        """Overwrite the first features by the finished columns, and return those."""
+        block = features[: len(self.weights)]
+        chunk = np.zeros((len(features), _CHUNK_ROWS))
+        for start in range(0, features.shape[1], _CHUNK_ROWS):
+            rows = slice(start, start + _CHUNK_ROWS)
+            size = features[:, rows].shape[1]
+            np.subtract(features[:, rows], self.means[:, None], out=chunk[:, :size])
+            block[:, rows] = (self.weights @ chunk)[:, :size]
+        return block
+
+
+def fit_thin_plate(values: _Array, n_basis: int) -> tuple[ThinPlateBasis, _Array]:
+    """Return the basis for (coordinates, rows), and its values on those rows."""
+    n_dimensions, n_rows = values.shape
+    centre = values.mean(axis=1)
+    if not np.ptp(values, axis=1).any():
+        nothing = np.zeros((1, n_dimensions))
+        basis = ThinPlateBasis(centre, 1.0, nothing[:0], nothing[0], nothing, 1, np.zeros(1))
+        return basis, np.zeros((1, n_rows))
+    points = values - centre[:, None]
+    radius = float(np.sqrt(np.einsum("ij,ij->", points, points) / n_rows))
+    points /= radius
+
+    knots = _spread_knots(points, n_basis + 1)
+    directions = _trend_directions(points, knots)
+    bending = _bending_root(knots, directions)
+    n_trend = directions.shape[1]
+    whitening = np.zeros((n_dimensions + len(knots), n_trend + bending.shape[1]))
+    whitening[:n_dimensions, :n_trend] = directions
+    whitening[n_dimensions:, n_trend:] = bending
+
+    features = _features(points, knots)
+    means = features.mean(axis=1)
+    identity = np.eye(whitening.shape[1])
+    mixing, scales = unit_free_prior(
+        _covariance_root(features, means, whitening), identity[:, :n_trend], identity[:, n_trend:]
+    )
+    weights = np.ascontiguousarray((whitening @ mixing).T)
+    basis = ThinPlateBasis(centre, radius, knots, means, weights, n_trend, scales)
+    return basis, basis.combine(features)
+
+
+def _spread_knots(points: _Array, most: int) -> _Array:
+    """Choose (knots, coordinates) by taking, again and again, the point farthest from the rest.
+
+    Only distances decide, so the choice turns with the map and ignores the order of the rows.
+    Points that symmetry ties, as on a grid, are taken together or not at all.
+    """
+    from_centre = np.einsum("ij,ij->j", points, points)
+    by_row = np.ascontiguousarray(points.T)
+    gaps = np.full(len(by_row), np.inf)
+    chosen: list[int] = []
+    while len(chosen) < most and (widest := gaps.max()) > _RESOLUTION**2:
+        tied = np.flatnonzero(gaps >= widest * (1 - _TIE))
+        if len(tied) > 1:
+            tied = tied[from_centre[tied] >= from_centre[tied].max() * (1 - _TIE)]
+            tied = _distinct_places(by_row, tied, most - len(chosen) + 1)
+        if len(chosen) + len(tied) > most:
+            if len(chosen) > max(most // 2, len(points) + 1):
+                break
+            tied = tied[:1]  # too symmetric for so few knots, like points on a circle
+        for row in tied:
+            np.minimum(gaps, cdist(by_row[row : row + 1], by_row, "sqeuclidean")[0], out=gaps)
+        chosen.extend(tied)
+    return by_row[chosen]
+
+
+def _distinct_places(by_row: _Array, rows: NDArray[np.intp], most: int) -> NDArray[np.intp]:
+    """Keep one of the given rows for each place, in the order of their coordinates."""
+    rows = rows[np.lexsort(by_row[rows].T)]
+    kept: list[int] = []
+    while len(rows) and len(kept) < most:
+        kept.append(rows[0])
+        rows = rows[cdist(by_row[rows[:1]], by_row[rows])[0] > _RESOLUTION]
+    return np.array(kept)
+
+
+def _trend_directions(points: _Array, knots: _Array) -> _Array:
+    """Return the principal axes along which the points vary, pointing to the first knot."""
+    axes, spread = principal_axes(np.linalg.qr(points.T, mode="r") / np.sqrt(points.shape[1]))
+    axes = axes[:, spread > _RESOLUTION]
+    return axes * np.where(knots[0] @ axes < 0, -1.0, 1.0)
+
+
+def _bending_root(knots: _Array, directions: _Array) -> _Array:
+    """Return W whose columns span the allowed δ, with WᵀEW = I."""
+    planes = np.column_stack([np.ones(len(knots)), knots @ directions])
+    allowed = np.linalg.qr(planes, mode="complete")[0][:, planes.shape[1] :]
+    energies, axes = np.linalg.eigh(allowed.T @ _kernel(knots, knots) @ allowed)
+    # Knots that nearly coincide give energies below rounding level, and add nothing.
+    usable = energies > 1e-14 * energies.max(initial=0.0)
+    root = allowed @ (axes[:, usable] / np.sqrt(energies[usable]))
+    # The symmetric root does not depend on the signs that LAPACK gives the axes.
+    return root @ axes.T if usable.all() else root
+
+
+def _covariance_root(features: _Array, means: _Array, whitening: _Array) -> _Array:
+    """Return R such that RᵀR is the covariance of the whitened features over the rows."""
+    covariance = np.zeros((whitening.shape[1],) * 2)
+    for start in range(0, features.shape[1], _GRAM_ROWS):
+        chunk = whitening.T @ (features[:, start : start + _GRAM_ROWS] - means[:, None])
+        covariance += chunk @ chunk.T
+    # Decomposing the correlations keeps small columns as accurate as large ones.
+    norms = np.sqrt(np.diag(covariance))
+    variances, axes = np.linalg.eigh(covariance / norms / norms[:, None])
+    return np.sqrt(np.maximum(variances, 0) / features.shape[1])[:, None] * axes.T * norms
+
+
+def _features(points: _Array, knots: _Array) -> _Array:
+    """Stack the coordinates and the kernel at each knot, as (features, rows)."""
+    features = np.empty((len(points) + len(knots), points.shape[1]))
+    features[: len(points)] = points
+    for start in range(0, points.shape[1], 4 * _CHUNK_ROWS):
+        rows = slice(start, start + 4 * _CHUNK_ROWS)
+        features[len(points) :, rows] = _kernel(knots, points[:, rows].T)
+    return features
+
+
+def _kernel(knots: _Array, points: _Array) -> _Array:
+    """Return r² log r², twice the kernel: the final scaling absorbs the factor."""
+    squared = cdist(knots, points, "sqeuclidean")
+    squared *= np.log(squared + np.finfo(np.float64).tiny)
+    return squared
