@@ -209,4 +209,4 @@ def load_veteran() -> tuple[pd.DataFrame, NDArray[Any]]:
 
 def _read(name: str) -> pd.DataFrame:
     with (resources.files(__package__) / "data" / f"{name}.csv").open("rb") as file:
-        return pd.read_csv(file, float_precision="round_trip")
+        return pd.read_csv(file)
