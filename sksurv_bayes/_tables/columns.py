@@ -30,7 +30,7 @@ def resolve_columns(frame: pd.DataFrame, columns: Any, argument: str) -> list[st
         elif isinstance(column, int | np.integer) and not isinstance(column, bool):
             if not -len(names) <= column < len(names):
                 raise ValueError(
-                    f"{argument} asks for position {column}, but X has {len(names)} columns, "
+                    f"{argument} asks for position {column}, but X has {len(names)} feature(s), "
                     "counted from 0."
                 )
             name = names[column]

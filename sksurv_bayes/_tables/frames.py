@@ -25,9 +25,9 @@ def read_table(estimator: Any, X: Any, *, reset: bool) -> pd.DataFrame:
     columns is accepted: it stands for a model without covariates.
     """
     fitted = getattr(estimator, "feature_names_in_", None)
-    if not reset and fitted is not None and isinstance(X, pd.DataFrame):
-        if len(X) and X.columns.tolist() == fitted.tolist():
-            return X
+    comparable = not reset and fitted is not None and isinstance(X, pd.DataFrame) and len(X)
+    if comparable and X.columns.tolist() == np.asarray(fitted).tolist():
+        return X
 
     frame = _convert(X)
     names = _string_names(frame)

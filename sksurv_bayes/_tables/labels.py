@@ -1,9 +1,9 @@
 """Group labels in one canonical form, whatever type the column stores them in."""
 
-import datetime
+import datetime as dt
 import math
 from decimal import Decimal
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -21,19 +21,14 @@ def factorize_labels(series: pd.Series) -> tuple[NDArray[np.int64], list[Label]]
     sorted, numbers before text. 7, 7.0 and ``np.int32(7)`` are one label; "7" is another.
     """
     array = series.array
+    if len(array) == 1 and isinstance(value := array[0], str | int | np.integer):
+        return np.zeros(1, dtype=np.int64), [cast(Label, _canonical(value))]  # one row, quickly
     if isinstance(array, pd.Categorical):
         codes, values = _used_categories(array)
     else:
-        try:
-            codes, values = pd.factorize(series.values if _is_plain(series) else array)
-        except (TypeError, NotImplementedError) as error:
-            raise ValueError(
-                f"Column {series.name!r} holds values that cannot be labels, such as lists. "
-                "Convert it to text or numbers."
-            ) from error
-        if _is_plain(series) and series.dtype.kind != "f":
-            order = np.argsort(values)
-            return _recode(codes, np.argsort(order)), values[order].tolist()
+        codes, values = _distinct_values(series)
+        if isinstance(values, np.ndarray) and values.dtype.kind != "f":
+            return codes.astype(np.int64, copy=False), values.tolist()
 
     labels = [
         value if type(value) in (str, int) else _canonical(value) for value in values.tolist()
@@ -56,19 +51,35 @@ def factorize_labels(series: pd.Series) -> tuple[NDArray[np.int64], list[Label]]
     return _recode(codes, [position.get(label, -1) for label in labels]), ordered
 
 
-def _is_plain(series: pd.Series) -> bool:
-    return isinstance(series.dtype, np.dtype) and series.dtype.kind in "biuf"
+def _distinct_values(series: pd.Series) -> tuple[NDArray[Any], Any]:
+    """Factorize, and sort where that is quick. Only plain numbers come back as an ndarray."""
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "biuf":
+        codes, values = pd.factorize(series.values)
+        whole = values.dtype.kind == "f" and (np.abs(values) < np.float64(2**53)).all()
+        if whole and (values == np.round(values)).all():
+            values = values.astype(np.int64)
+        order = np.argsort(values)
+        return _recode(codes, np.argsort(order)), values[order]
+    try:
+        return pd.factorize(series, sort=isinstance(series.dtype, pd.StringDtype))
+    except (TypeError, NotImplementedError) as error:
+        raise ValueError(
+            f"Column {series.name!r} holds values that cannot be labels, such as lists. "
+            "Convert it to text or numbers."
+        ) from error
 
 
 def _used_categories(array: pd.Categorical) -> tuple[NDArray[Any], Any]:
     """Drop unused categories, at a cost that follows the rows and not the categories."""
-    codes, categories = array.codes, array.categories
-    if len(codes) == 1 and codes[0] >= 0:
-        return np.zeros(1, dtype=np.int64), np.array([categories[codes[0]], None], dtype=object)[:1]
-    codes, used = pd.factorize(codes, sort=True)
+    categories = array.categories.array
+    if len(array) >= len(categories):
+        occurs = np.zeros(len(categories) + 1, dtype=bool)
+        occurs[array.codes] = True
+        return _recode(array.codes, np.cumsum(occurs[:-1]) - 1), categories[occurs[:-1]]
+    codes, used = pd.factorize(array.codes, sort=True)
     if len(used) and used[0] < 0:
         codes, used = codes - 1, used[1:]
-    return codes, categories.array.take(used)
+    return codes, categories.take(used)
 
 
 def _recode(codes: NDArray[Any], new_codes: Any) -> NDArray[np.int64]:
@@ -83,11 +94,11 @@ def _canonical(value: Any) -> Label | None:
         return int(value) if math.isfinite(value) and value == int(value) else float(value)
     if isinstance(value, bool | np.bool_):
         return bool(value)
-    if isinstance(value, datetime.timedelta | np.timedelta64):
+    if isinstance(value, dt.timedelta | np.timedelta64):
         return pd.Timedelta(value).isoformat()
     if isinstance(value, int | np.integer):
         return int(value)
-    if isinstance(value, datetime.date | np.datetime64):
+    if isinstance(value, dt.date | np.datetime64):
         moment = pd.Timestamp(value)
         moment = moment if moment.tzinfo is None else moment.tz_convert("UTC")
         return moment.isoformat().removesuffix("T00:00:00")  # a date equals its midnight

@@ -22,8 +22,10 @@ from sksurv_bayes._tables import (
     read_table,
     resolve_columns,
 )
+from sksurv_bayes._terms.assembly import Layout, column_index, join_columns, plan_layout
 from sksurv_bayes._terms.fingerprint import Fingerprint, fit_fingerprint
 from sksurv_bayes._terms.names import format_block, parse_column
+from sksurv_bayes._typing import Floats
 from sksurv_bayes.exceptions import DataWarning
 
 
@@ -52,13 +54,13 @@ class Basis(Protocol):
         """The number of leading columns that are not penalised."""
 
     @property
-    def scales(self) -> NDArray[np.float64]:
+    def scales(self) -> Floats:
         """Each output column's standard deviation over the training rows."""
 
     def term_name(self, columns: Sequence[str]) -> str:
         """Name the term, given the names of its input columns."""
 
-    def evaluate(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+    def evaluate(self, values: Floats) -> Floats:
         """Map (input columns, rows) to a new array of (output columns, rows)."""
 
 
@@ -69,6 +71,7 @@ class BlockTerm:
     replaces: list[int]
     basis: Basis
     fingerprint: Fingerprint | None
+    n_rows: int
 
     def sources(self, names: Sequence[str]) -> dict[str, list[str]]:
         columns = [names[position] for position in self.replaces]
@@ -76,22 +79,22 @@ class BlockTerm:
 
     def output_names(self, names: Sequence[str]) -> list[str]:
         (term,) = self.sources(names)
-        return format_block(term, self.basis.n_trend, self.basis.scales.tolist())
+        return format_block(term, self.basis.n_trend, self.basis.scales.tolist(), self.n_rows)
 
     def encode(self, frame: pd.DataFrame) -> pd.DataFrame:
         return self.finish(self.basis.evaluate(read_numbers(frame, self.replaces)), frame.index)
 
-    def finish(self, block: NDArray[np.float64], index: pd.Index) -> pd.DataFrame:
+    def finish(self, block: Floats, index: pd.Index) -> pd.DataFrame:
         if self.fingerprint is not None:
             self.fingerprint.apply(block)
         return pd.DataFrame(block.T, index=index, copy=False)
 
 
 def fit_block(
-    frame: pd.DataFrame, positions: list[int], basis: Basis, block: NDArray[np.float64]
+    frame: pd.DataFrame, positions: list[int], basis: Basis, block: Floats
 ) -> tuple[Term, pd.DataFrame]:
     """Make a term and its training output from a basis and its values on the training rows."""
-    term = BlockTerm(positions, basis, fit_fingerprint(block))
+    term = BlockTerm(positions, basis, fit_fingerprint(block), len(frame))
     return term, term.finish(block, frame.index)
 
 
@@ -107,7 +110,7 @@ def warn_if_unpenalised(basis: Basis, columns: list[str]) -> None:
         )
 
 
-def read_numbers(frame: pd.DataFrame, positions: list[int]) -> NDArray[np.float64]:
+def read_numbers(frame: pd.DataFrame, positions: list[int]) -> Floats:
     """Return finite numbers as (columns, rows), possibly a view of the input."""
     if len(positions) == 1:
         return numeric_values(frame[frame.columns[positions[0]]])[None]
@@ -231,12 +234,12 @@ class TermTransformer(TransformerMixin, BaseEstimator, ABC):
         return [position[name] for name in chosen]
 
     def _fit(self, X: Any) -> tuple[pd.DataFrame, list[pd.DataFrame]]:
-        vars(self).pop("term_columns_", None)  # a failed refit must not leave a half-old state
+        self.__dict__.pop("term_columns_", None)  # a failed refit must not leave a half-old state
         frame = read_table(self, X, reset=True)
         fitted = self._fit_terms(frame)
         names = frame.columns.tolist()
         self._terms = [term for term, _ in fitted]
-        self._layout = _plan_layout(self._terms, len(names))
+        self._layout = plan_layout([term.replaces for term in self._terms], len(names))
         self._output_names = _output_names(self._terms, self._layout, names)
         sources = [item for term in self._terms for item in term.sources(names).items()]
         _refuse_repeated_terms([term for term, _ in sources], names)
@@ -244,12 +247,8 @@ class TermTransformer(TransformerMixin, BaseEstimator, ABC):
         return frame, [output for _, output in fitted]
 
     def _assemble(self, frame: pd.DataFrame, outputs: list[pd.DataFrame]) -> Any:
-        pieces = [
-            outputs[part] if isinstance(part, int) else frame.iloc[:, part[0] : part[1]]
-            for part in self._layout
-        ]
-        table = pd.concat(pieces or [frame], axis=1, ignore_index=True)
-        table.columns = pd.Index(self._output_names)
+        table = join_columns(frame, outputs, self._layout)
+        table.columns = column_index(tuple(self._output_names)).view()
         chosen = getattr(self, "_sklearn_output_config", {})
         if chosen.get("transform", get_config()["transform_output"]) == "polars":
             return as_polars(table)  # scikit-learn's own conversion needs pyarrow
@@ -262,21 +261,7 @@ def raw_columns(frame: pd.DataFrame) -> list[tuple[int, str]]:
     return [(position, name) for position, name in enumerate(names) if parse_column(name) is None]
 
 
-def _plan_layout(terms: list[Term], n_columns: int) -> list[int | list[int]]:
-    """Order the output: a term's index, or [start, stop] of input columns that pass through."""
-    first = {min(term.replaces): index for index, term in enumerate(terms)}
-    layout: list[int | list[int]] = []
-    start = 0
-    for stop in [*sorted(position for term in terms for position in term.replaces), n_columns]:
-        if start < stop:
-            layout.append([start, stop])
-        if stop in first:
-            layout.append(first[stop])
-        start = stop + 1
-    return layout
-
-
-def _output_names(terms: list[Term], layout: list[int | list[int]], names: list[str]) -> list[str]:
+def _output_names(terms: list[Term], layout: Layout, names: list[str]) -> list[str]:
     output: list[str] = []
     for part in layout:
         output += terms[part].output_names(names) if isinstance(part, int) else names[slice(*part)]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sksurv_bayes._memory import require_memory
 from sksurv_bayes._tables import Columns, is_numeric
 from sksurv_bayes._terms.base import (
     Term,
@@ -101,6 +102,11 @@ class BSplineBasis(TermTransformer):
         values = read_numbers(frame, [position])
         ordered = np.sort(values[0])
         distinct = distinct_values(ordered)
+        require_memory(
+            len(frame) * (self.n_knots + self.degree),
+            f"A smooth of {len(frame):,} rows with {self.n_knots} knots",
+            "Lower n_knots.",
+        )
         if len(distinct) == 1:
             basis = constant_basis(distinct[0])
         else:

@@ -10,7 +10,8 @@ with probability (2 * _TOLERANCE / _SPACING) ** 3, about 2e-10.
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
+
+from sksurv_bayes._typing import Floats
 
 # A correlation moves by at most half of this, far below any statistical or solver error.
 _SPACING = 1e-11
@@ -20,7 +21,7 @@ _TOLERANCE = 3e-15
 # balanced designs have equal, rational correlations.
 _REMAINDERS = _SPACING * np.array([[0.381966], [0.141593], [0.718282]])
 _PROBE_ROWS = 2048
-_COLUMNS_SEARCHED = 64
+COLUMNS_SEARCHED = 64
 # Nearly collinear columns would need a large change to move their correlations.
 _GOOD_DETERMINANT, _LEAST_DETERMINANT = 0.1, 1e-4
 
@@ -30,9 +31,9 @@ class Fingerprint:
     """Adds ``mixing[i, j]`` times column ``start + i`` to column ``start + j``, for i <= j."""
 
     start: int
-    mixing: NDArray[np.float64]
+    mixing: Floats
 
-    def apply(self, block: NDArray[np.float64]) -> None:
+    def apply(self, block: Floats) -> None:
         """Mark a block, stored as (columns, rows), in place."""
         columns = block[self.start : self.start + 3]
         for j in (2, 1):
@@ -45,10 +46,10 @@ def probe_rows(n_rows: int) -> slice:
     return slice(None, None, max(1, -(-n_rows // _PROBE_ROWS)))
 
 
-def fit_fingerprint(block: NDArray[np.float64]) -> Fingerprint | None:
+def fit_fingerprint(block: Floats) -> Fingerprint | None:
     """Design the mark for a (columns, rows) block. It needs three columns of full rank."""
     probe = block[:, probe_rows(block.shape[1])]
-    for searched, least in ((3, _GOOD_DETERMINANT), (_COLUMNS_SEARCHED, _LEAST_DETERMINANT)):
+    for searched, least in ((3, _GOOD_DETERMINANT), (COLUMNS_SEARCHED, _LEAST_DETERMINANT)):
         correlations, spread = _correlations(probe[:searched])
         determinants = 1 + 2 * correlations.prod(axis=0) - (correlations**2).sum(axis=0)
         if (determinants > least).any():
@@ -67,14 +68,14 @@ def fit_fingerprint(block: NDArray[np.float64]) -> Fingerprint | None:
     return Fingerprint(start, mixing)
 
 
-def find_fingerprint(probe: NDArray[np.float64]) -> int | None:
+def find_fingerprint(probe: Floats) -> int | None:
     """Return the first marked column among the (columns, probe rows) given, if there is one."""
     correlations, _ = _correlations(probe)
     marked = (np.abs(_distance_from_mark(correlations)) < _TOLERANCE).all(axis=0)
     return int(marked.argmax()) if marked.any() else None
 
 
-def _correlations(probe: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+def _correlations(probe: Floats) -> tuple[Floats, Floats]:
     """Return the correlations in each run of three columns (NaN if constant), and the norms."""
     if len(probe) < 3:
         return np.empty((3, 0)), np.empty(0)
@@ -91,6 +92,6 @@ def _correlations(probe: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDAr
     return np.where(np.isfinite(correlations), correlations, np.nan), norm
 
 
-def _distance_from_mark(correlations: NDArray[np.float64]) -> NDArray[np.float64]:
+def _distance_from_mark(correlations: Floats) -> Floats:
     shifted = correlations - _REMAINDERS
     return shifted - _SPACING * np.round(shifted / _SPACING)

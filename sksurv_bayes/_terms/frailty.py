@@ -7,7 +7,6 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 from scipy.linalg import norm
 
 from sksurv_bayes._tables import (
@@ -19,7 +18,8 @@ from sksurv_bayes._tables import (
     is_text,
 )
 from sksurv_bayes._terms.base import Term, TermTransformer, raw_columns, read_numbers
-from sksurv_bayes._terms.names import TermColumn, encode_levels, format_column
+from sksurv_bayes._terms.names import encode_levels, format_levels, format_slope
+from sksurv_bayes._typing import Ints
 from sksurv_bayes.exceptions import DataWarning
 
 # Past this many spare levels, copying them all to add an unseen one would dominate a small batch.
@@ -42,11 +42,10 @@ class Frailty:
 
     def output_names(self, names: Sequence[str]) -> list[str]:
         group, *slopes = self.sources(names)
-        columns = [TermColumn(group, "levels")] + [
-            TermColumn(term, "slope", group, scale=scale)
+        return [format_levels(group)] + [
+            format_slope(term, group, scale)
             for term, scale in zip(slopes, self.slope_scales, strict=True)
         ]
-        return [format_column(column) for column in columns]
 
     def encode(self, frame: pd.DataFrame) -> pd.DataFrame:
         codes, labels = factorize_labels(frame[frame.columns[self.replaces[0]]])
@@ -72,9 +71,7 @@ class Frailty:
             _DTYPES[self] = pd.CategoricalDtype(encode_levels(self.labels))
         return _DTYPES[self]
 
-    def finish(
-        self, frame: pd.DataFrame, codes: NDArray[np.int64], dtype: pd.CategoricalDtype
-    ) -> pd.DataFrame:
+    def finish(self, frame: pd.DataFrame, codes: Ints, dtype: pd.CategoricalDtype) -> pd.DataFrame:
         levels = pd.Categorical.from_codes(codes, dtype=dtype, validate=False)
         output = pd.Series(levels, index=frame.index, copy=False).to_frame()
         for column, position in enumerate(self.slopes, start=1):

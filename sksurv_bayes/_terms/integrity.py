@@ -5,11 +5,11 @@ from collections import Counter, defaultdict
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from sksurv_bayes._tables import is_numeric
-from sksurv_bayes._terms.fingerprint import find_fingerprint, probe_rows
+from sksurv_bayes._terms.fingerprint import COLUMNS_SEARCHED, find_fingerprint, probe_rows
 from sksurv_bayes._terms.names import TermColumn, is_level, mentioned_term, parse_column
+from sksurv_bayes._typing import Floats
 from sksurv_bayes.exceptions import DataWarning
 
 _Members = list[tuple[int, TermColumn]]
@@ -21,6 +21,8 @@ _KEEP_NAMES = (
 _MOVE_STEP = "Move that step in front of the term's transformer, or keep it off the term's columns."
 # Names give scales to three digits.
 _SCALE_TOLERANCE = 0.02
+# Room for another sample of the same size.
+_RESAMPLING_TOLERANCE = 0.3
 # Scales below this share of a block's largest are compared as if they were this share.
 _SCALE_FLOOR = 1e-6
 # Fewer rows than this may be spread in any way by chance.
@@ -59,11 +61,9 @@ def check_terms(frame: pd.DataFrame, named: bool) -> None:
         position, column = members[0]
         if column.role == "levels":
             _check_levels(term, frame[names[position]])
-            continue
-        for position, _ in members:
-            if dtypes[position].kind != "f" and not is_numeric(frame[names[position]]):
-                raise ValueError(f"A later step has turned {term!r} into text. {_MOVE_STEP}")
-        if column.role == "slope":
+        elif not all(dtypes[at].kind == "f" or is_numeric(frame[names[at]]) for at, _ in members):
+            raise ValueError(f"A later step has turned {term!r} into text. {_MOVE_STEP}")
+        elif column.role == "slope":
             _check_slope(frame[names[position]], column, terms.get(column.group or "", []))
         elif _block_is_rescaled(frame, members):
             _report_rescaled(term)
@@ -126,24 +126,32 @@ def _block_is_rescaled(frame: pd.DataFrame, members: _Members) -> bool:
         return False  # the estimator names missing values itself
     recorded = np.maximum(recorded, floor)
     observed = np.maximum(probe.std(axis=1), floor)
-    ratios = observed / recorded
+
+    def change(index: int) -> float:
+        """The size of a column's log change of scale, over all rows."""
+        spread = observed[index]
+        if probe.shape[1] < len(frame):
+            values = frame.iloc[:, positions[index]].to_numpy(dtype=np.float64, na_value=np.nan)
+            with np.errstate(invalid="ignore"):
+                spread = max(values.std(), floor)
+        return float(abs(np.log(spread / recorded[index])))
 
     # The mark shows that these are the training rows, on which the scales must hold exactly.
-    if find_fingerprint(probe[:64]) is not None:
-        worst = int(np.abs(np.log(ratios)).argmax())
-        if probe.shape[1] < len(frame):
-            values = frame.iloc[:, positions[worst]].to_numpy(dtype=np.float64, na_value=np.nan)
-            with np.errstate(invalid="ignore"):
-                ratios[worst] = max(values.std(), floor) / recorded[worst]
-        return bool(abs(ratios[worst] - 1) > _SCALE_TOLERANCE)
+    if find_fingerprint(probe[:COLUMNS_SEARCHED]) is not None:
+        return change(int(np.abs(np.log(observed / recorded)).argmax())) > _SCALE_TOLERANCE
+    if len(frame) < _ENOUGH_ROWS:
+        return False
+    # Probably the training rows, after a step that is not linear. A bootstrap repeats its index.
+    if len(frame) == members[0][1].n_rows and frame.index.is_unique:
+        largest = np.argsort(-recorded, kind="stable")[:5]
+        if np.median([change(index) for index in largest]) > _RESAMPLING_TOLERANCE:
+            return True
 
     # Other rows, such as a fold, have other scales. But they do not make a smooth's small
     # columns as large as its first, nor put every centred column within [0, 1].
-    if len(frame) < _ENOUGH_ROWS:
-        return False
-    levelled = observed.max() / observed.min() < recorded.max() / recorded.min() / 5
-    squeezed = probe.min() >= 0 and 0.9 < probe.max() < 1 + 1e-9 and np.median(ratios) < 0.6
-    return bool((levelled and np.median(ratios) > 3) or squeezed)
+    levelled = observed.max() / observed.min() < recorded.max() / recorded.min() / 3
+    squeezed = probe.min() > -1e-9 and 0.9 < probe.max() < 1 + 1e-9 and len(probe) > 2
+    return bool((levelled and np.sort(observed / recorded)[len(probe) // 2] > 2.5) or squeezed)
 
 
 def _report_rescaled(term: str) -> None:
@@ -155,7 +163,7 @@ def _report_rescaled(term: str) -> None:
     )
 
 
-def _probe(frame: pd.DataFrame, positions: list[int]) -> NDArray[np.float64]:
+def _probe(frame: pd.DataFrame, positions: list[int]) -> Floats:
     rows = probe_rows(len(frame))
     sample = frame if rows.step == 1 else frame.iloc[rows]
     return sample.take(positions, axis=1).to_numpy(dtype=np.float64, na_value=np.nan).T

@@ -2,8 +2,8 @@
 
 A term's column ends in a marker, so a prefix from a ``ColumnTransformer`` does no harm::
 
-    <s(tpi)|trend 1/21|scale 1>
-    <s(tpi)|basis 2/21|scale 0.915>
+    <s(tpi)|trend 1/21|scale 1|rows 1043>
+    <s(tpi)|basis 2/21|scale 0.915|rows 1043>
     <frailty(id)|levels>
     <frailty(id):trt|slope of frailty(id)|scale 0.707>
 
@@ -25,7 +25,7 @@ _ESCAPES = str.maketrans({character: f"%{ord(character):02X}" for character in "
 _MARKER = re.compile(
     r"<(?P<term>[^<>|]+)\|(?:levels|"
     r"(?:(?P<role>basis|trend) (?P<position>\d+)/(?P<count>\d+)|slope of (?P<group>[^<>|]+))"
-    r"\|scale (?P<scale>\d+(?:\.\d+)?(?:e[-+]\d+)?))>"
+    r"\|scale (?P<scale>\d+(?:\.\d+)?(?:e[-+]\d+)?)(?:\|rows (?P<n_rows>\d+))?)>"
 )
 # A scaler that meets a level quotes it in its error, so the tag carries the advice.
 _LEVEL_TAG = "<frailty level, not to be scaled or encoded|"
@@ -55,6 +55,8 @@ class TermColumn:
         basis columns are counted together, the trend first.
     scale : float
         The column's root mean square over the training rows, to three digits.
+    n_rows : int
+        For a trend or basis column, the number of training rows.
     """
 
     term: str
@@ -63,24 +65,26 @@ class TermColumn:
     position: int = 1
     count: int = 1
     scale: float = 1.0
+    n_rows: int = 0
 
 
-def format_column(column: TermColumn) -> str:
-    """Write the name that `parse_column` reads."""
-    term = column.term.translate(_ESCAPES)
-    if column.role == "levels":
-        return f"<{term}|levels>"
-    if column.group is not None:
-        return f"<{term}|slope of {column.group.translate(_ESCAPES)}|scale {column.scale:.3g}>"
-    return f"<{term}|{column.role} {column.position}/{column.count}|scale {column.scale:.3g}>"
+def format_levels(term: str) -> str:
+    """Name a frailty's categorical column."""
+    return f"<{term.translate(_ESCAPES)}|levels>"
 
 
-def format_block(term: str, n_trend: int, scales: list[float]) -> list[str]:
+def format_slope(term: str, group: str, scale: float) -> str:
+    """Name a column that multiplies the levels of the term ``group``."""
+    return f"<{term.translate(_ESCAPES)}|slope of {group.translate(_ESCAPES)}|scale {scale:.3g}>"
+
+
+def format_block(term: str, n_trend: int, scales: list[float], n_rows: int) -> list[str]:
     """Name the columns of a numeric block, of which the first ``n_trend`` are unpenalised."""
-    count = len(scales)
+    term = term.translate(_ESCAPES)
     return [
-        format_column(TermColumn(term, "trend" if i < n_trend else "basis", None, i + 1, count, s))
-        for i, s in enumerate(scales)
+        f"<{term}|{'trend' if position <= n_trend else 'basis'} {position}/{len(scales)}"
+        f"|scale {scale:.3g}|rows {n_rows}>"
+        for position, scale in enumerate(scales, start=1)
     ]
 
 
@@ -101,7 +105,8 @@ def _parse(name: str) -> TermColumn | None:
     if match["group"] is not None:
         return TermColumn(term, "slope", unquote(match["group"]), scale=scale)
     role: Role = "basis" if match["role"] == "basis" else "trend"
-    return TermColumn(term, role, None, int(match["position"]), int(match["count"]), scale)
+    position, count = int(match["position"]), int(match["count"])
+    return TermColumn(term, role, None, position, count, scale, int(match["n_rows"] or 0))
 
 
 def mentioned_term(name: str) -> str | None:

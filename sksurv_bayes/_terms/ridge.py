@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from sksurv_bayes._tables import Columns, is_numeric
 from sksurv_bayes._terms.base import Term, TermTransformer, fit_block, raw_columns, read_numbers
+from sksurv_bayes._typing import Floats
 
 # A spread below this share of the mean is rounding error, which must not be magnified.
 _CONSTANT = 16 * np.finfo(np.float64).eps
@@ -19,21 +19,21 @@ class Standardiser:
     """The `Basis` of a ridge block. A constant column has factor 0."""
 
     name: str
-    means: NDArray[np.float64]
-    factors: NDArray[np.float64]
+    means: Floats
+    factors: Floats
 
     @property
     def n_trend(self) -> int:
         return 0
 
     @property
-    def scales(self) -> NDArray[np.float64]:
+    def scales(self) -> Floats:
         return np.sign(self.factors)
 
     def term_name(self, columns: Sequence[str]) -> str:
         return self.name
 
-    def evaluate(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+    def evaluate(self, values: Floats) -> Floats:
         block = np.subtract(values, self.means[:, None], order="C")
         block *= self.factors[:, None]
         return block

@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from sksurv_bayes._memory import require_memory
 from sksurv_bayes._tables import Columns, is_numeric
 from sksurv_bayes._terms.base import (
     Term,
@@ -75,6 +76,11 @@ class SpatialBasis(TermTransformer):
                 f"SpatialBasis needs two or three coordinates, but got {len(positions)}: "
                 f"{names[:5]}. List them in columns; for a single column, use BSplineBasis."
             )
+        require_memory(
+            len(frame) * self.n_basis,
+            f"A surface of {len(frame):,} rows with {self.n_basis} columns",
+            "Lower n_basis.",
+        )
         basis, block = fit_thin_plate(read_numbers(frame, positions), int(self.n_basis))
         warn_if_unpenalised(basis, names)
         return [fit_block(frame, positions, basis, block)]

@@ -10,13 +10,11 @@ from dataclasses import dataclass
 from math import factorial
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 from scipy.interpolate import BSpline
 
 from sksurv_bayes._terms.whitening import principal_axes, unit_free_prior
-
-_Array = NDArray[np.float64]
+from sksurv_bayes._typing import Floats
 
 # Rows whose basis fits in the cache while it is transposed.
 _CHUNK_ROWS = 4096
@@ -31,17 +29,17 @@ class SplineBasis:
     ``polynomials[piece, power, column]`` multiplies a power of (x - centre) / half_width.
     """
 
-    knots: _Array
-    centres: _Array
-    half_widths: _Array
-    polynomials: _Array
+    knots: Floats
+    centres: Floats
+    half_widths: Floats
+    polynomials: Floats
     n_trend: int
-    scales: _Array
+    scales: Floats
 
     def term_name(self, columns: Sequence[str]) -> str:
         return f"s({columns[0]})"
 
-    def evaluate(self, values: _Array) -> _Array:
+    def evaluate(self, values: Floats) -> Floats:
         n_pieces, n_powers, n_columns = self.polynomials.shape
         table = self.polynomials.reshape(-1, n_columns)
         block = np.empty((n_columns, values.shape[1]))
@@ -67,7 +65,7 @@ class SplineBasis:
         return block
 
 
-def distinct_values(ordered: _Array) -> _Array:
+def distinct_values(ordered: Floats) -> Floats:
     """Return the distinct values of a sorted column, ignoring differences of rounding."""
     apart = np.diff(ordered) > _SAME_VALUE * np.abs(ordered[1:])
     return np.concatenate([ordered[:1], ordered[1:][apart]])
@@ -81,8 +79,8 @@ def constant_basis(value: float) -> SplineBasis:
 
 
 def fit_spline(
-    ordered: _Array,
-    distinct: _Array,
+    ordered: Floats,
+    distinct: Floats,
     *,
     n_knots: int,
     degree: int,
@@ -122,7 +120,7 @@ def fit_spline(
     return _with_straight_ends(knots, polynomials, n_trend, scales)
 
 
-def _polynomial_pieces(padded: _Array, degree: int) -> _Array:
+def _polynomial_pieces(padded: Floats, degree: int) -> Floats:
     """Expand each B-spline as [interval, power, B-spline], with each interval mapped to [-1, 1]."""
     knots = padded[degree:-degree]
     half_widths = np.diff(knots) / 2
@@ -135,7 +133,7 @@ def _polynomial_pieces(padded: _Array, degree: int) -> _Array:
     return np.stack(taylor, axis=1)
 
 
-def _summarise_rows(ordered: _Array, knots: _Array, pieces: _Array) -> tuple[_Array, _Array]:
+def _summarise_rows(ordered: Floats, knots: Floats, pieces: Floats) -> tuple[Floats, Floats]:
     """Return a few rows R such that RᵀR is the B-splines' training covariance, and their means.
 
     Working with R and not with RᵀR keeps the small directions of a skewed column accurate.
@@ -164,8 +162,8 @@ def _summarise_rows(ordered: _Array, knots: _Array, pieces: _Array) -> tuple[_Ar
 
 
 def _split_by_penalty(
-    padded: _Array, degree: int, penalty: str, order: int
-) -> tuple[_Array, _Array]:
+    padded: Floats, degree: int, penalty: str, order: int
+) -> tuple[Floats, Floats]:
     """Return coefficients of the unpenalised polynomials of degree 1 and up, and W with WᵀPW = I.
 
     W comes from integrating white noise ``order`` times. Decomposing the penalty P would fail
@@ -191,7 +189,7 @@ def _split_by_penalty(
     return coefficients[:, 1:order], coefficients[:, order:]
 
 
-def _gram_matrix(padded: _Array, degree: int) -> _Array:
+def _gram_matrix(padded: Floats, degree: int) -> Floats:
     """Integrate products of B-splines between the end knots, exactly, by Gauss-Legendre."""
     knots = padded[degree : len(padded) - degree]
     nodes, weights = np.polynomial.legendre.leggauss(degree + 1)
@@ -201,7 +199,7 @@ def _gram_matrix(padded: _Array, degree: int) -> _Array:
     return values.T @ (values * (half_widths * weights).reshape(-1, 1))
 
 
-def _jittered_root(free: _Array, penalised: _Array, jitter: float) -> _Array:
+def _jittered_root(free: Floats, penalised: Floats, jitter: float) -> Floats:
     """Return a root of (P + jitter I)⁻¹ without the constant, which centring would remove."""
     null_space, _ = np.linalg.qr(np.column_stack([np.ones(len(free)), free]))
     # Off the null space, W is a root of the pseudo-inverse of P.
@@ -213,7 +211,7 @@ def _jittered_root(free: _Array, penalised: _Array, jitter: float) -> _Array:
 
 
 def _with_straight_ends(
-    knots: _Array, polynomials: _Array, n_trend: int, scales: _Array
+    knots: Floats, polynomials: Floats, n_trend: int, scales: Floats
 ) -> SplineBasis:
     exponents = np.arange(polynomials.shape[1])
     ends = np.zeros((2, *polynomials.shape[1:]))

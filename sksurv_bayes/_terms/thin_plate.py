@@ -9,12 +9,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 
 from sksurv_bayes._terms.whitening import principal_axes, unit_free_prior
-
-_Array = NDArray[np.float64]
+from sksurv_bayes._typing import Floats, Ints
 
 # Every product has this many rows, padded if need be, so that BLAS rounds them all alike.
 _CHUNK_ROWS = 128
@@ -29,22 +27,22 @@ _RESOLUTION = 1e-6
 class ThinPlateBasis:
     """Columns ``weights @ (features - means)``, of coordinates centred and scaled alike."""
 
-    centre: _Array
+    centre: Floats
     radius: float
-    knots: _Array
-    means: _Array
-    weights: _Array
+    knots: Floats
+    means: Floats
+    weights: Floats
     n_trend: int
-    scales: _Array
+    scales: Floats
 
     def term_name(self, columns: Sequence[str]) -> str:
         return f"s({','.join(columns)})"
 
-    def evaluate(self, values: _Array) -> _Array:
+    def evaluate(self, values: Floats) -> Floats:
         points = (values - self.centre[:, None]) / self.radius
         return self.combine(_features(points, self.knots))
 
-    def combine(self, features: _Array) -> _Array:
+    def combine(self, features: Floats) -> Floats:
         """Overwrite the first features by the finished columns, and return those."""
         block = features[: len(self.weights)]
         chunk = np.zeros((len(features), _CHUNK_ROWS))
@@ -56,7 +54,7 @@ class ThinPlateBasis:
         return block
 
 
-def fit_thin_plate(values: _Array, n_basis: int) -> tuple[ThinPlateBasis, _Array]:
+def fit_thin_plate(values: Floats, n_basis: int) -> tuple[ThinPlateBasis, Floats]:
     """Return the basis for (coordinates, rows), and its values on those rows."""
     n_dimensions, n_rows = values.shape
     centre = values.mean(axis=1)
@@ -87,7 +85,7 @@ def fit_thin_plate(values: _Array, n_basis: int) -> tuple[ThinPlateBasis, _Array
     return basis, basis.combine(features)
 
 
-def _spread_knots(points: _Array, most: int) -> _Array:
+def _spread_knots(points: Floats, most: int) -> Floats:
     """Choose (knots, coordinates) by taking, again and again, the point farthest from the rest.
 
     Only distances decide, so the choice turns with the map and ignores the order of the rows.
@@ -98,7 +96,7 @@ def _spread_knots(points: _Array, most: int) -> _Array:
     gaps = np.full(len(by_row), np.inf)
     chosen: list[int] = []
     while len(chosen) < most and (widest := gaps.max()) > _RESOLUTION**2:
-        tied = np.flatnonzero(gaps >= widest * (1 - _TIE))
+        tied: Ints = np.flatnonzero(gaps >= widest * (1 - _TIE))
         if len(tied) > 1:
             tied = tied[from_centre[tied] >= from_centre[tied].max() * (1 - _TIE)]
             tied = _distinct_places(by_row, tied, most - len(chosen) + 1)
@@ -112,7 +110,7 @@ def _spread_knots(points: _Array, most: int) -> _Array:
     return by_row[chosen]
 
 
-def _distinct_places(by_row: _Array, rows: NDArray[np.intp], most: int) -> NDArray[np.intp]:
+def _distinct_places(by_row: Floats, rows: Ints, most: int) -> Ints:
     """Keep one of the given rows for each place, in the order of their coordinates."""
     rows = rows[np.lexsort(by_row[rows].T)]
     kept: list[int] = []
@@ -122,14 +120,14 @@ def _distinct_places(by_row: _Array, rows: NDArray[np.intp], most: int) -> NDArr
     return np.array(kept)
 
 
-def _trend_directions(points: _Array, knots: _Array) -> _Array:
+def _trend_directions(points: Floats, knots: Floats) -> Floats:
     """Return the principal axes along which the points vary, pointing to the first knot."""
     axes, spread = principal_axes(np.linalg.qr(points.T, mode="r") / np.sqrt(points.shape[1]))
     axes = axes[:, spread > _RESOLUTION]
     return axes * np.where(knots[0] @ axes < 0, -1.0, 1.0)
 
 
-def _bending_root(knots: _Array, directions: _Array) -> _Array:
+def _bending_root(knots: Floats, directions: Floats) -> Floats:
     """Return W whose columns span the allowed δ, with WᵀEW = I."""
     planes = np.column_stack([np.ones(len(knots)), knots @ directions])
     allowed = np.linalg.qr(planes, mode="complete")[0][:, planes.shape[1] :]
@@ -141,7 +139,7 @@ def _bending_root(knots: _Array, directions: _Array) -> _Array:
     return root @ axes.T if usable.all() else root
 
 
-def _covariance_root(features: _Array, means: _Array, whitening: _Array) -> _Array:
+def _covariance_root(features: Floats, means: Floats, whitening: Floats) -> Floats:
     """Return R such that RᵀR is the covariance of the whitened features over the rows."""
     covariance = np.zeros((whitening.shape[1],) * 2)
     for start in range(0, features.shape[1], _GRAM_ROWS):
@@ -153,7 +151,7 @@ def _covariance_root(features: _Array, means: _Array, whitening: _Array) -> _Arr
     return np.sqrt(np.maximum(variances, 0) / features.shape[1])[:, None] * axes.T * norms
 
 
-def _features(points: _Array, knots: _Array) -> _Array:
+def _features(points: Floats, knots: Floats) -> Floats:
     """Stack the coordinates and the kernel at each knot, as (features, rows)."""
     features = np.empty((len(points) + len(knots), points.shape[1]))
     features[: len(points)] = points
@@ -163,7 +161,7 @@ def _features(points: _Array, knots: _Array) -> _Array:
     return features
 
 
-def _kernel(knots: _Array, points: _Array) -> _Array:
+def _kernel(knots: Floats, points: Floats) -> Floats:
     """Return r² log r², twice the kernel: the final scaling absorbs the factor."""
     squared = cdist(knots, points, "sqeuclidean")
     squared *= np.log(squared + np.finfo(np.float64).tiny)

@@ -1,15 +1,14 @@
 """Turning a smooth's prior into columns that are orthogonal on the training rows."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-_Array = NDArray[np.float64]
+from sksurv_bayes._typing import Floats
 
 # A column this small beside its block is rounding error on the training rows.
 _NEGLIGIBLE = 1e-9
 
 
-def principal_axes(rows: _Array) -> tuple[_Array, _Array]:
+def principal_axes(rows: Floats) -> tuple[Floats, Floats]:
     """Return a rotation that makes the columns of ``rows`` orthogonal, and their new norms.
 
     A rotation leaves independent Normal(0, sd²) coefficients as they are. It is square: a
@@ -25,7 +24,7 @@ def principal_axes(rows: _Array) -> tuple[_Array, _Array]:
     return axes.T * signs, norms
 
 
-def unit_free_prior(rows: _Array, free: _Array, penalised: _Array) -> tuple[_Array, _Array]:
+def unit_free_prior(rows: Floats, free: Floats, penalised: Floats) -> tuple[Floats, Floats]:
     """Give the trend columns variance 1 each, and what is orthogonal to them 1 in all.
 
     ``rows`` is any R such that RᵀR is the training covariance of some raw functions. ``free`` and
