@@ -1,0 +1,48 @@
+"""One small table, and short ways to write and read files."""
+
+import pandas as pd
+
+from sksurv_bayes._files.reading import ReadOptions, read_chunks, read_table
+from sksurv_bayes._files.schema import Column
+
+CLEAN = (
+    "id,time,status,wbc,city\n007,8,1,1250.5,Zürich\n007,16.5,0,0.25,Lyon\n12,1230,1,-13.125,Lyon\n"
+)
+VALUES = {
+    "id": ["007", "007", "12"],
+    "time": [8, 16.5, 1230],
+    "status": [1, 0, 1],
+    "wbc": [1250.5, 0.25, -13.125],
+    "city": ["Zürich", "Lyon", "Lyon"],
+}
+COLUMNS = [
+    Column("id", "group"),
+    Column("time", "non_negative"),
+    Column("status", "flag"),
+    Column("wbc", "number"),
+    Column("city", "category", ("Lyon", "Zürich")),
+]
+
+
+def save(folder, content):
+    path = folder / "table.dat"
+    path.write_bytes(content.encode() if isinstance(content, str) else content)
+    return path
+
+
+def values(path, **options):
+    return read_table(path, COLUMNS, options=ReadOptions(**options)).frame.to_dict("list")
+
+
+def read_column(folder, cells, column=None, decimal=None, **arguments):
+    """Read `cells` as column x of a semicolon-separated file."""
+    path = save(folder, "x;other\n" + "".join(f"{cell};1\n" for cell in cells))
+    options = ReadOptions(decimal=decimal)
+    return read_table(path, [column or Column("x")], options=options, **arguments)
+
+
+def streamed(path, columns=COLUMNS, **arguments):
+    """The good rows of all chunks, and the problems of the others."""
+    chunks = list(read_chunks(path, columns, mark_bad_rows=True, **arguments))
+    problems = [text for chunk in chunks for text in chunk.problems.to_pylist() if text]
+    return pd.concat([chunk.frame for chunk in chunks]), problems

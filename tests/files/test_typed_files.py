@@ -1,0 +1,138 @@
+import datetime as dt
+import zipfile
+from decimal import Decimal
+
+import openpyxl
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from file_samples import COLUMNS, VALUES, save, streamed, values
+
+from sksurv_bayes._files import parquet, workbook
+from sksurv_bayes._files.errors import FileError
+from sksurv_bayes._files.reading import read_chunks, read_table
+from sksurv_bayes._files.schema import Column
+
+ROWS = [list(VALUES), *zip(*VALUES.values(), strict=True)]
+
+
+def save_parquet(folder, **changes):
+    pq.write_table(pa.table(VALUES | changes), folder / "table.dat")
+    return folder / "table.dat"
+
+
+def save_workbook(folder, formats=None, **sheets):
+    book = openpyxl.Workbook()
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+        for cell, number_format in (formats or {}).items():
+            sheet[cell].number_format = number_format
+    book.save(folder / "table.dat")
+    return folder / "table.dat"
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {"status": [True, False, True]},
+        {"status": [1.0, 0.0, 1.0]},
+        {"wbc": pa.array(VALUES["wbc"], pa.float32())},
+        {"wbc": [Decimal(number) for number in VALUES["wbc"]]},
+        {"wbc": [str(number) for number in VALUES["wbc"]]},
+        {"city": pa.array(VALUES["city"]).dictionary_encode()},
+        {"city": pa.array(VALUES["city"], pa.large_string())},
+        {"unused": [[1], [2], [3]]},
+    ],
+)
+def test_parquet_types_give_the_clean_table(tmp_path, monkeypatch, changes):
+    monkeypatch.setattr(parquet, "BLOCK_ROWS", 2)
+    path = save_parquet(tmp_path, **changes)
+    assert values(path) == VALUES
+    assert streamed(path)[0].to_dict("list") == VALUES
+    assert list(read_chunks(path, COLUMNS))[-1].bytes_read == path.stat().st_size
+
+
+@pytest.mark.parametrize("ids", [[7, None, 10**15], [7.0, float("nan"), 1e15]])
+def test_numeric_groups_get_the_labels_of_a_text_file(tmp_path, ids):
+    frame, _ = streamed(save_parquet(tmp_path, id=ids))
+    assert frame["id"].dropna().to_dict() == {1: "7", 3: "1000000000000000"}
+
+
+def test_parquet_from_pandas_keeps_categories_and_drops_the_index(tmp_path):
+    frame = pd.DataFrame({"x": [1, 2, 3], "stage": pd.Categorical(["1", "2", "1"])}, [5, 3, 4])
+    frame.to_parquet(tmp_path / "table")
+    table = read_table(tmp_path / "table", [Column("x")], rest=True)
+    assert table.columns == [Column("x", "number"), Column("stage", "category", ("1", "2"))]
+
+
+@pytest.mark.parametrize(
+    ("cells", "message"),
+    [
+        ([1, None, 3], "Row 2, column 'wbc': the value is missing"),
+        ([None] * 3, "Row 1, column 'wbc': the value is missing"),
+        ([1, 2, float("inf")], "Row 3, column 'wbc': 'inf' is infinite"),
+        ([dt.date(2024, 1, 2)] * 3, "is a date"),
+        ([[1], [2], [3]], "lists or records"),
+        ([b"\xff"] * 3, "neither numbers nor text"),
+    ],
+)
+def test_faulty_parquet_column(tmp_path, cells, message):
+    with pytest.raises(FileError, match=message):
+        values(save_parquet(tmp_path, wbc=cells))
+
+
+def test_durations_are_not_read_in_an_unknown_unit(tmp_path):
+    with pytest.raises(FileError, match="'time' holds durations"):
+        values(save_parquet(tmp_path, time=[dt.timedelta(days=1)] * 3))
+
+
+def test_truncated_files(tmp_path):
+    with pytest.raises(FileError, match="damaged or cut short"):
+        values(save(tmp_path, save_parquet(tmp_path).read_bytes()[:-20]))
+    with pytest.raises(FileError, match="no readable xlsx"):
+        values(save(tmp_path, save_workbook(tmp_path, data=ROWS).read_bytes()[:-200]))
+
+
+def test_workbook_with_notes_a_title_and_empty_rows(tmp_path):
+    rows = [["Study"], [], *[[None, *row] for row in ROWS[:2]], [], *[[0, *r] for r in ROWS[2:]]]
+    path = save_workbook(tmp_path, notes=[["time", "in days"]], data=rows)
+    assert values(path) == values(path, decimal=",") == VALUES
+    assert list(streamed(path)[0].index) == [4, 6, 7]
+
+
+def test_workbook_booleans_and_zero_padded_numbers(tmp_path):
+    rows = [
+        ROWS[0],
+        *[[int(id_), time, bool(event), *rest] for id_, time, event, *rest in ROWS[1:]],
+    ]
+    assert values(save_workbook(tmp_path, {"A2": "000", "A3": "000"}, data=rows)) == VALUES
+
+
+def test_two_fitting_sheets_need_a_choice(tmp_path):
+    path = save_workbook(tmp_path, old=ROWS[:2], new=ROWS)
+    with pytest.raises(FileError, match=r"'old', 'new'.*--sheet"):
+        values(path)
+    assert values(path, sheet="new") == VALUES
+    with pytest.raises(FileError, match="no sheet 'newer'"):
+        values(path, sheet="newer")
+
+
+@pytest.mark.parametrize(
+    ("cell", "message"), [(dt.date(2024, 1, 5), "is a date"), ("#DIV/0!", "not a number")]
+)
+def test_faulty_workbook_cell(tmp_path, cell, message):
+    with pytest.raises(FileError, match=f"Row 5, column 'wbc': .*{message}"):
+        values(save_workbook(tmp_path, data=[*ROWS, ["a", 1, 1, cell, "Lyon"]]))
+
+
+def test_workbook_that_unpacks_past_the_limit(tmp_path, monkeypatch):
+    monkeypatch.setattr(workbook, "MAX_WORKBOOK_BYTES", 2**20)
+    path = save_workbook(tmp_path, data=ROWS)
+    with zipfile.ZipFile(path, "a", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("padding", bytes(2**21))
+    with pytest.raises(FileError, match="unpacks to 2 MiB"):
+        values(path)
