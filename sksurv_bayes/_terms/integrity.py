@@ -24,7 +24,7 @@ _SCALE_TOLERANCE = 0.02
 # Room for another sample of the same size.
 _RESAMPLING_TOLERANCE = 0.3
 # Scales below this share of a block's largest are compared as if they were this share.
-_SCALE_FLOOR = 1e-6
+_SCALE_FLOOR = 1e-3
 # Fewer rows than this may be spread in any way by chance.
 _ENOUGH_ROWS = 20
 
@@ -150,8 +150,9 @@ def _block_is_rescaled(frame: pd.DataFrame, members: _Members) -> bool:
     # Other rows, such as a fold, have other scales. But they do not make a smooth's small
     # columns as large as its first, nor put every centred column within [0, 1].
     levelled = observed.max() / observed.min() < recorded.max() / recorded.min() / 3
-    squeezed = probe.min() > -1e-9 and 0.9 < probe.max() < 1 + 1e-9 and len(probe) > 2
-    return bool((levelled and np.sort(observed / recorded)[len(probe) // 2] > 2.5) or squeezed)
+    squeezed = probe.min() > -1e-9 and 0.5 < probe.max() < 1 + 1e-9 and len(probe) > 2
+    inflated = np.sort(observed / recorded)[len(probe) // 2] > 2.5
+    return bool((levelled and inflated) or squeezed)
 
 
 def _report_rescaled(term: str) -> None:

@@ -138,20 +138,25 @@ def _summarise_rows(ordered: Floats, knots: Floats, pieces: Floats) -> tuple[Flo
 
     Working with R and not with RᵀR keeps the small directions of a skewed column accurate.
     """
-    n_intervals, n_powers, n_splines = pieces.shape
+    _, n_powers, n_splines = pieces.shape
     starts = np.concatenate([[0], ordered.searchsorted(knots[1:-1])])
     counts = np.diff(starts, append=len(ordered))
-    half_widths = np.diff(knots) / 2
-    local = (ordered - np.repeat(knots[:-1] + half_widths, counts)) / np.repeat(half_widths, counts)
-    moments = np.zeros((n_intervals, 2 * n_powers - 1))
-    occupied = counts > 0
+    occupied = np.flatnonzero(counts)
+    starts, counts = starts[occupied], counts[occupied]
+    # Moments are taken over the range of an interval's own rows, which may be a sliver of it.
+    lowest, half_widths = ordered[starts], np.diff(knots)[occupied] / 2
+    reach = ordered[starts + counts - 1] - lowest
+    reach[reach == 0] = half_widths[reach == 0]
+    local = (ordered - np.repeat(lowest, counts)) / np.repeat(reach, counts)
+    moments = np.empty((len(occupied), 2 * n_powers - 1))
     powers = np.ones(len(ordered))
     for power in range(moments.shape[1]):
-        moments[occupied, power] = np.add.reduceat(powers, starts[occupied]) / len(ordered)
+        moments[:, power] = np.add.reduceat(powers, starts) / len(ordered)
         powers *= local
 
-    means = np.einsum("ip,ipb->b", moments[:, :n_powers], pieces)
-    centred = pieces.copy()
+    offsets = (lowest - (knots[occupied] + half_widths)) / half_widths
+    centred = _substitution(offsets, reach / half_widths, n_powers) @ pieces[occupied]
+    means = np.einsum("ip,ipb->b", moments[:, :n_powers], centred)
     centred[:, 0] -= means
     exponents = np.arange(n_powers)
     variances, axes = np.linalg.eigh(moments[:, exponents[:, None] + exponents])
@@ -159,6 +164,16 @@ def _summarise_rows(ordered: Floats, knots: Floats, pieces: Floats) -> tuple[Flo
     variances[variances < 1e-14 * variances[:, -1:]] = 0.0
     roots = np.sqrt(variances)[:, :, None] * axes.transpose(0, 2, 1)
     return (roots @ centred).reshape(-1, n_splines), means
+
+
+def _substitution(offsets: Floats, factors: Floats, n_powers: int) -> Floats:
+    """Return matrices that take a polynomial in u to one in v, where u = offset + factor * v."""
+    matrices = np.zeros((len(offsets), n_powers, n_powers))
+    matrices[:, 0, 0] = 1.0
+    for power in range(1, n_powers):
+        matrices[:, :, power] = offsets[:, None] * matrices[:, :, power - 1]
+        matrices[:, 1:, power] += factors[:, None] * matrices[:, :-1, power - 1]
+    return matrices
 
 
 def _split_by_penalty(

@@ -7,6 +7,7 @@ from scipy.interpolate import BSpline
 from term_helpers import column, patients, prior_covariance, with_role
 
 from sksurv_bayes._terms import BSplineBasis
+from sksurv_bayes._terms.integrity import check_terms
 from sksurv_bayes.exceptions import DataWarning
 
 RNG = np.random.default_rng(1)
@@ -88,9 +89,10 @@ def test_columns_are_centred_orthogonal_and_scaled(shape, penalty):
     covariance = table.to_numpy().T @ table.to_numpy() / len(x)
     variances = np.diag(covariance)
     assert_allclose(table.mean(), 0, atol=1e-8)
-    assert_allclose(covariance, np.diag(variances), atol=1e-7)
+    assert_allclose(covariance, np.diag(variances), atol=1e-8)
+    assert check_terms(table, named=True) is None
     assert variances[1:].sum() == pytest.approx(1)
-    assert (np.diff(variances[1:]) < 1e-10).all()
+    assert (np.diff(variances[1:]) < 1e-12).all()
     assert_allclose(with_role(table, "trend")[:, 0], (x - x.mean()) / x.std(), atol=1e-9)
 
 

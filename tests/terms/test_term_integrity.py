@@ -71,8 +71,9 @@ def test_a_rescaled_block_warns(step, n_rows):
 @pytest.mark.parametrize(
     ("step", "scaler"),
     [
-        *itertools.product(SMOOTHS, [SCALERS[0], SCALERS[2]]),
-        (RidgeBlock(), SCALERS[2]),
+        # Three knots give too few small columns to tell standardising from an unusual fold.
+        *((step, SCALERS[0]) for step in SMOOTHS if getattr(step, "n_knots", None) != 3),
+        *((step, SCALERS[2]) for step in BLOCKS),
     ],
     ids=repr,
 )
