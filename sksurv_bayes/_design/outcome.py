@@ -43,7 +43,7 @@ class Outcome:
         return np.unique(np.concatenate([self.lower, self.upper[self.event]]))
 
 
-def read_outcome(y: Any) -> Outcome:
+def read_outcome(y: Any, n_rows: int | None = None) -> Outcome:
     """Check a right-censored or interval target, and merge times that differ by rounding."""
     names = getattr(getattr(y, "dtype", None), "names", None)
     if y is None:
@@ -57,6 +57,11 @@ def read_outcome(y: Any) -> Outcome:
             "sksurv_bayes.make_target(time, event) or sksurv.util.Surv."
         )
     y = np.asarray(y)
+    if n_rows is not None and len(y) != n_rows:
+        raise ValueError(
+            f"Found input variables with inconsistent numbers of samples: X has {n_rows} rows "
+            f"and y has {len(y)}. Select the same rows from both."
+        )
     entry = y["entry"] if "entry" in names[2:] else None
     if names[:2] == ("lower", "upper"):
         y = make_interval_target(y["lower"], y["upper"], entry)
