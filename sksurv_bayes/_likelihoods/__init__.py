@@ -1,0 +1,1 @@
+"""Value, gradient and Hessian of each model's log likelihood, on plain arrays."""

@@ -1,0 +1,36 @@
+"""What the times alone say about where a spline baseline needs knots, and how high it is."""
+
+import numpy as np
+
+from sksurv_bayes._design.outcome import Outcome
+from sksurv_bayes._typing import Floats, Ints
+
+MOST_BASELINE_PARAMETERS = 3000
+
+
+class EventTimes:
+    """Figures that stay the same when a row is split in two or repeated in place of a weight."""
+
+    def __init__(self, outcome: Outcome, weights: Floats, strata: Ints) -> None:
+        event = outcome.event
+        self.n_strata = int(strata[-1]) + 1
+        self.times, self.weights = outcome.upper[event], weights[event]
+        self.origin = 0.0 if outcome.entry is None else float(outcome.entry.min())
+        self.last = float(max(outcome.lower.max(), self.times.max()))
+        if not self.last > self.origin:
+            raise ValueError(
+                "Every time is 0, so no time at risk was observed. Check the time column."
+            )
+        ends = np.where(event, (outcome.lower + outcome.upper) / 2, outcome.lower)
+        exposure = weights @ (ends if outcome.entry is None else ends - outcome.entry)
+        self.crude_rate = float(self.weights.sum() / exposure)
+
+    def check_size(self, parameters_a_stratum: int) -> None:
+        """Refuse a baseline whose dense Hessian would take minutes a step."""
+        count = self.n_strata * parameters_a_stratum
+        if count > MOST_BASELINE_PARAMETERS:
+            raise MemoryError(
+                f"{self.n_strata:,} strata with {parameters_a_stratum:,} baseline parameters each "
+                f"are past the limit of {MOST_BASELINE_PARAMETERS:,} in all. Use fewer intervals "
+                "or knots, a FrailtyEncoder in place of strata, or BayesianCoxPH."
+            )

@@ -1,0 +1,199 @@
+"""The exact likelihood of any mix of censoring and delayed entry, for a spline baseline.
+
+Each row adds up to two parts of the form w F(η + log q): minus its cumulative hazard while known
+to be event-free, and the log of its hazard or of its interval's probability.
+See "Full likelihoods" in docs/methods.md.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import block_diag
+
+from sksurv_bayes._baselines.spline import LogQuantity, SplineBaseline
+from sksurv_bayes._design.outcome import Outcome
+from sksurv_bayes._likelihoods.base import Hessian, Point, PosteriorView
+from sksurv_bayes._likelihoods.matrix import DesignMatrix, scale_rows, sparse_cross, sparse_gram
+from sksurv_bayes._threads import parallel_map
+from sksurv_bayes._typing import Floats, Ints
+
+# A part's value, its derivative, and minus its second derivative.
+Shape = Callable[[Floats], tuple[Floats, Floats, Floats]]
+
+
+def _survived(x: Floats) -> tuple[Floats, Floats, Floats]:
+    hazard = np.exp(x)
+    negative = -hazard
+    return negative, negative, hazard
+
+
+def _happened_at(x: Floats) -> tuple[Floats, Floats, Floats]:
+    return x, np.ones_like(x), np.zeros_like(x)
+
+
+def _happened_within(x: Floats) -> tuple[Floats, Floats, Floats]:
+    # Past these bounds the part is linear, or 0, to the last digit.
+    hazard = np.exp(np.clip(x, -40.0, 6.5))
+    probability = -np.expm1(-hazard)
+    ratio = hazard / probability
+    slope = ratio * np.exp(-hazard)
+    return np.log(probability) + np.minimum(x + 40.0, 0.0), slope, slope * (ratio - 1)
+
+
+class _Part:
+    """One shape on some of the rows, with the quantity's columns moved to each row's stratum."""
+
+    def __init__(
+        self, shape: Shape, quantity: LogQuantity, weights: Floats, strata: Ints, n_strata: int
+    ) -> None:
+        rows, size = quantity.rows, quantity.level.shape[1]
+        self.shape, self.weights = shape, weights[rows, None]
+        self.rows = slice(None) if len(rows) == len(weights) else rows
+        self.weighted = bool((self.weights != 1).any())
+        # As one complex matrix, the two get a common pattern that the Hessian can reuse.
+        both = sparse.csr_array(quantity.level + 1j * quantity.rise)
+        counts = np.zeros(len(weights), dtype=np.int32)
+        counts[rows] = self._counts = np.diff(both.indptr)
+        self._all_starts = np.concatenate([[0], np.cumsum(counts)]).astype(np.int32)
+        self._columns = (both.indices + np.repeat(strata[rows] * size, self._counts)).astype(
+            np.int32
+        )
+        self._level, self._rise = both.data.real.copy(), both.data.imag.copy()
+        self._width = n_strata * size
+
+        def on_own_rows(values: Floats) -> sparse.csr_array:
+            matrix = sparse.csr_array(
+                (values, self._columns, both.indptr), shape=(len(rows), self._width), copy=True
+            )
+            matrix.eliminate_zeros()
+            return matrix
+
+        level, rise = on_own_rows(self._level), on_own_rows(self._rise)
+        self.quantity = replace(quantity, level=level, rise=rise)
+        self.level_transposed, self.rise_transposed = level.T, rise.T
+
+    def jacobian(self, link_slope: Floats | float) -> sparse.csr_array:
+        """Differentiate log q by γ, with an empty row for each row outside this part."""
+        values = self._level
+        if self.quantity.link != "none":
+            values = values + np.repeat(np.ravel(link_slope), self._counts) * self._rise
+        shape = (len(self._all_starts) - 1, self._width)
+        return sparse.csr_array((values, self._columns, self._all_starts), shape=shape)
+
+
+@dataclass(frozen=True)
+class _State:
+    step_slopes: Floats
+    step_gradient: Floats
+    parts: list[tuple[Floats, Floats, Floats | float]]  # w F', -w F'' and the link's slope
+
+
+class FullLikelihood:
+    """The likelihood of η and of a spline baseline's parameters."""
+
+    def __init__(
+        self, baseline: SplineBaseline, outcome: Outcome, weights: Floats, strata: Ints
+    ) -> None:
+        self._baseline, self._places = baseline, baseline.places
+        self.n_baseline = self._places.size
+        self.baseline_sds = np.tile(baseline.free_sds, baseline.n_strata)
+        lower, upper = outcome.lower, outcome.upper
+        entry = np.zeros(len(lower)) if outcome.entry is None else outcome.entry
+        exact = np.flatnonzero(lower == upper)
+        quantities: list[tuple[Shape, LogQuantity]] = [
+            (_happened_at, replace(baseline.at(lower[exact]), rows=exact))
+        ]
+        quantities += [(_survived, quantity) for quantity in baseline.between(entry, lower)]
+        within = baseline.between(lower, np.where(outcome.event, upper, lower))
+        quantities += [(_happened_within, quantity) for quantity in within]
+        self._parts = [
+            _Part(shape, quantity, weights, strata, baseline.n_strata)
+            for shape, quantity in quantities
+            if len(quantity.rows)
+        ]
+
+    def evaluate(self, eta: Floats, baseline: Floats) -> Point:
+        """Evaluate at each column of `eta` and `baseline`."""
+        spline, width = self._baseline, eta.shape[1]
+        steps, step_slopes = spline.steps(baseline[self._places])
+        coefficients = (spline.accumulate @ steps).reshape(-1, width)
+        value, by_coefficient = np.zeros(width), np.zeros_like(coefficients)
+        gradient, curvature, kept = np.zeros_like(eta), np.zeros_like(eta), []
+        for part in self._parts:
+            log_quantity, link_slope = part.quantity.evaluate(coefficients)
+            log_quantity += eta[part.rows]
+            values, first, second = part.shape(log_quantity)
+            value += np.dot(part.weights[:, 0], values)
+            if part.weighted:
+                first, second = first * part.weights, second * part.weights
+            gradient[part.rows] += first
+            if part.shape is not _happened_at:
+                curvature[part.rows] += second
+            if part.level_transposed.nnz:
+                by_coefficient += part.level_transposed @ first
+            if part.rise_transposed.nnz:
+                by_coefficient += part.rise_transposed @ (first * link_slope)
+            kept.append((first, second, link_slope))
+        step_gradient = spline.accumulate.T @ by_coefficient.reshape(steps.shape)
+        baseline_gradient = np.empty_like(baseline)
+        baseline_gradient[self._places] = spline.mixing.T @ (step_slopes * step_gradient)
+        state = _State(step_slopes, step_gradient, kept)
+        return Point(value, gradient, baseline_gradient, curvature, state)
+
+    def hessian(self, point: Point, matrix: DesignMatrix, *, many_levels: bool) -> Hessian:
+        """Differentiate twice in η and γ, then carry γ over to the baseline's parameters."""
+        curvature, size = point.curvature[:, 0], self.n_baseline
+        gram, (own, by_effect) = parallel_map(
+            lambda task: task(),
+            [lambda: matrix.gram(curvature), lambda: self._by_coefficients(point, matrix)],
+            matrix.dense.size,
+        )
+        jacobian, bend = self._chain_rule(point.state)
+        by_effect = jacobian.T @ by_effect
+        core = np.empty((size + matrix.n_dense,) * 2)
+        core[:size, :size] = jacobian.T @ own @ jacobian - bend
+        core[:size, size:] = by_effect[:, : matrix.n_dense]
+        core[size:, :size], core[size:, size:] = core[:size, size:].T, gram
+        if not matrix.n_levels:
+            return Hessian(core, np.empty((0, len(core))), curvature)
+        dense_cross = sparse_cross(matrix.levels, curvature, matrix.dense)
+        cross = np.hstack([by_effect[:, matrix.n_dense :].T, dense_cross])
+        levels = None if many_levels else sparse_gram(matrix.levels, curvature)
+        return Hessian(core, cross, curvature, levels=levels)
+
+    def baseline(self, view: PosteriorView) -> SplineBaseline:
+        """Return the spline, whose uncertainty is all in its parameters."""
+        return self._baseline
+
+    def _by_coefficients(self, point: Point, matrix: DesignMatrix) -> tuple[Floats, Floats]:
+        """Return the negative Hessian of γ with itself, and of γ with the effects."""
+        own = np.zeros((self.n_baseline, self.n_baseline))
+        by_effect = np.zeros((self.n_baseline, matrix.n_dense + matrix.n_levels))
+        for part, (first, second, link_slope) in zip(self._parts, point.state.parts, strict=True):
+            if part.quantity.link != "none":
+                bend = first * part.quantity.link_curvature(link_slope)
+                own -= sparse_gram(part.quantity.rise, bend[:, 0])
+            if part.shape is _happened_at:
+                continue
+            jacobian, weights = part.jacobian(link_slope), np.zeros(matrix.n_rows)
+            weights[part.rows] = second[:, 0]
+            own += sparse_gram(jacobian, weights)
+            by_effect[:, : matrix.n_dense] += sparse_cross(jacobian, weights, matrix.dense)
+            if matrix.n_levels:
+                by_level = scale_rows(matrix.levels, weights).T @ jacobian
+                by_effect[:, matrix.n_dense :] += by_level.toarray().T
+        return own, by_effect
+
+    def _chain_rule(self, state: _State) -> tuple[Floats, Floats]:
+        """Return dγ/dα, and the gradient's share of the Hessian in α."""
+        spline, slopes = self._baseline, state.step_slopes
+        bends = slopes * state.step_gradient
+        bends[:, : spline.n_signed] = 0.0
+        jacobians = spline.accumulate @ (slopes * spline.mixing)
+        bends = spline.mixing.T @ (bends * spline.mixing)
+        if spline.n_strata == 1:
+            return jacobians[0], bends[0]
+        order = np.argsort(self._places.ravel())
+        return block_diag(*jacobians)[:, order], block_diag(*bends)[np.ix_(order, order)]

@@ -1,0 +1,157 @@
+"""The design matrix [X, Z] of the training rows: dense columns, then frailty levels."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from sksurv_bayes._jit import kernel
+from sksurv_bayes._threads import chunks, parallel_map, row_shares
+from sksurv_bayes._typing import Floats, Ints
+
+# Elements of X scaled at a time for a Gram update, so that the copy stays in cache.
+_GRAM_BLOCK = 60_000
+
+
+class DesignMatrix:
+    """Products with [X, Z]. Z has one entry a row for each frailty term, and is never dense."""
+
+    def __init__(self, dense: Floats, columns: Ints, multipliers: Floats, n_levels: int) -> None:
+        self.dense = dense
+        self.n_rows, self.n_dense = dense.shape
+        self.n_levels = n_levels
+        self.level_columns, self.multipliers = columns, multipliers
+        self._shares = row_shares(*dense.shape)
+
+    @cached_property
+    def levels(self) -> sparse.csr_array:
+        """Z."""
+        return regular_rows(self.level_columns, self.multipliers, self.n_levels)
+
+    @cached_property
+    def levels_transposed(self) -> sparse.csc_array:
+        """Zᵀ, kept because transposing costs more than a small product does."""
+        return self.levels.T
+
+    @cached_property
+    def squared_levels(self) -> sparse.csr_array:
+        """Z with each entry squared."""
+        return regular_rows(self.level_columns, self.multipliers**2, self.n_levels)
+
+    def times(self, effects: Floats) -> Floats:
+        """Return [X, Z] @ effects, for one column of effects or several."""
+        dense_effects = np.ascontiguousarray(effects[: self.n_dense])
+        if len(self._shares) == 1:
+            product = self.dense @ dense_effects
+        else:
+            product = np.empty((self.n_rows, *effects.shape[1:]))
+            parallel_map(
+                lambda rows: np.dot(self.dense[rows], dense_effects, out=product[rows]),
+                self._shares,
+                self.dense.size,
+            )
+        if self.n_levels:
+            product += self.levels @ effects[self.n_dense :]
+        return product
+
+    def transposed_times(self, values: Floats) -> Floats:
+        """Return [X, Z]ᵀ @ values."""
+        parts = parallel_map(
+            lambda rows: np.dot(values[rows].T, self.dense[rows]).T, self._shares, self.dense.size
+        )
+        product = sum(parts[1:], parts[0])
+        if not self.n_levels:
+            return product
+        return np.concatenate([product, self.levels_transposed @ values])
+
+    def gram(self, weights: Floats) -> Floats:
+        """Return Xᵀ diag(weights) X."""
+        return weighted_gram(self.dense, weights)
+
+
+def weighted_gram(matrix: Floats, weights: Floats | None = None) -> Floats:
+    """Return matrixᵀ diag(weights) matrix by symmetric rank-k updates; weights are >= 0."""
+    width = matrix.shape[1]
+
+    def share(rows: slice) -> Floats:
+        block = matrix[rows]
+        if weights is None:
+            return np.dot(block.T, block)
+        total = np.zeros((width, width))
+        step = max(_GRAM_BLOCK // max(width, 1), 256)
+        scaled = np.empty((min(step, len(block)), width))
+        for part in chunks(len(block), step):
+            used = scaled[: part.stop - part.start]
+            _scale_by_root(block[part], weights[rows][part], used)
+            total += np.dot(used.T, used)
+        return total
+
+    parts = parallel_map(share, row_shares(*matrix.shape), matrix.size)
+    return sum(parts, np.zeros((width, width)))
+
+
+def regular_rows(columns: Ints, values: Floats, n_columns: int) -> sparse.csr_array:
+    """Build a sparse matrix with the same number of entries in every row."""
+    n_rows, width = columns.shape
+    starts = np.arange(n_rows + 1, dtype=np.int32) * np.int32(width)
+    indices = columns.astype(np.int32, copy=False).ravel()
+    return sparse.csr_array((values.ravel(), indices, starts), shape=(n_rows, n_columns))
+
+
+def parts_of(matrix: sparse.csr_array) -> tuple[Ints, Ints, Floats]:
+    """Unpack a sparse matrix for a kernel, always with the same index type."""
+    starts, columns = (a.astype(np.int32, copy=False) for a in (matrix.indptr, matrix.indices))
+    return starts, columns, matrix.data
+
+
+def sparse_gram(matrix: sparse.csr_array, weights: Floats) -> Floats:
+    """Return matrixᵀ diag(weights) matrix as a dense array."""
+    total = np.zeros((matrix.shape[1], matrix.shape[1]))
+    _add_outer_products(*parts_of(matrix), weights, total)
+    return total
+
+
+def sparse_cross(matrix: sparse.csr_array, weights: Floats, dense: Floats) -> Floats:
+    """Return matrixᵀ diag(weights) dense."""
+    total = np.zeros((matrix.shape[1], dense.shape[1]))
+    _add_weighted_rows(*parts_of(matrix), weights, dense, total)
+    return total
+
+
+def scale_rows(matrix: sparse.csr_array, weights: Floats) -> sparse.csr_array:
+    """Return diag(weights) matrix."""
+    data = matrix.data * np.repeat(weights, np.diff(matrix.indptr))
+    return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+@kernel
+def _scale_by_root(block: Floats, weights: Floats, out: Floats) -> None:
+    for row in range(block.shape[0]):
+        root = np.sqrt(weights[row])
+        for column in range(block.shape[1]):
+            out[row, column] = root * block[row, column]
+
+
+@kernel
+def _add_outer_products(
+    starts: Ints, columns: Ints, values: Floats, weights: Floats, total: Floats
+) -> None:
+    for row in range(len(weights)):
+        first, last = np.uint64(starts[row]), np.uint64(starts[row + 1])
+        for left in range(first, last):
+            scaled = weights[row] * values[left]
+            target = np.uint64(columns[left])
+            for right in range(first, last):
+                total[target, np.uint64(columns[right])] += scaled * values[right]
+
+
+@kernel
+def _add_weighted_rows(
+    starts: Ints, columns: Ints, values: Floats, weights: Floats, dense: Floats, total: Floats
+) -> None:
+    for row in range(len(weights)):
+        for entry in range(starts[row], starts[row + 1]):
+            scaled = weights[row] * values[entry]
+            target = columns[entry]
+            for column in range(dense.shape[1]):
+                total[target, column] += scaled * dense[row, column]

@@ -1,0 +1,14 @@
+"""Cox's partial likelihood."""
+
+from sksurv_bayes._design.outcome import Outcome
+from sksurv_bayes._likelihoods.counting import CountingLikelihood
+from sksurv_bayes._likelihoods.time_axis import build_time_axis
+from sksurv_bayes._typing import Floats, Ints
+
+
+def partial_likelihood(
+    outcome: Outcome, weights: Floats, strata: Ints, *, ties: str
+) -> CountingLikelihood:
+    """Set it up on rows in the order of `time_order`, with Efron's or Breslow's rule for ties."""
+    axis = build_time_axis(outcome, strata, weights, efron=ties == "efron")
+    return CountingLikelihood(axis, weights, weights * outcome.event)

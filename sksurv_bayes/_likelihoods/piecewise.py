@@ -1,0 +1,36 @@
+"""The full likelihood with a piecewise constant hazard."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from sksurv_bayes._baselines.piecewise import PiecewiseBaseline
+from sksurv_bayes._baselines.spline import quantile_cuts
+from sksurv_bayes._design.outcome import Outcome
+from sksurv_bayes._design.targets import as_non_negative
+from sksurv_bayes._likelihoods.event_times import EventTimes
+from sksurv_bayes._likelihoods.full import FullLikelihood
+from sksurv_bayes._typing import Floats, Ints
+
+
+def piecewise_likelihood(
+    outcome: Outcome, weights: Floats, strata: Ints, *, cuts: Any, order: int
+) -> FullLikelihood:
+    """Set it up. `cuts` is a number of intervals, or the cut points themselves."""
+    events = EventTimes(outcome, weights, strata)
+    if isinstance(cuts, Integral):
+        inner = quantile_cuts(events.times, events.weights, min(int(cuts), len(events.times) * 10))
+    else:
+        inner = as_non_negative(cuts, "cut_points")
+        if (np.diff(inner) <= 0).any():
+            raise ValueError(f"The cut points must rise, but are {inner.tolist()}. Sort them.")
+    inner = inner[(inner > events.origin) & (inner < events.last)]
+    events.check_size(len(inner) + 1)
+    baseline = PiecewiseBaseline.build(
+        np.concatenate([[events.origin], inner, [events.last]]),
+        order=order,
+        n_strata=events.n_strata,
+        crude_rate=events.crude_rate,
+    )
+    return FullLikelihood(baseline, outcome, weights, strata)
