@@ -1,0 +1,1 @@
+"""Posteriors of latent Gaussian models, whichever likelihood they have."""

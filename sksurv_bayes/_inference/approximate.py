@@ -1,0 +1,91 @@
+"""Laplace's method, plain or corrected, inside adaptive Gauss-Hermite quadrature."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sksurv_bayes._inference.assemble import assemble
+from sksurv_bayes._inference.elimination import EliminatedFactor
+from sksurv_bayes._inference.model import LatentModel
+from sksurv_bayes._inference.result import Inference
+from sksurv_bayes._inference.skewness import Skew, measure_skew, no_skew
+from sksurv_bayes._inference.surface import Anchor, Node, Surface
+from sksurv_bayes._quadrature.aghq import Quadrature, integrate
+from sksurv_bayes._quadrature.marginal import Marginal
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The estimator's numerical arguments. None for `n_nodes` chooses the rule."""
+
+    n_nodes: int | None
+    tol: float
+    max_iter: int
+
+
+def approximate(
+    model: LatentModel, settings: Settings, *, corrected: bool, on_step: Callable[[], object]
+) -> Inference:
+    """Fit the model; `on_step` is called at each value of the sds."""
+    learned = model.learned
+    surface = Surface(
+        model,
+        corrected=corrected,
+        # With nothing to integrate there is one mode, and polishing it costs next to nothing.
+        tol=settings.tol if len(learned) else settings.tol**2,
+        max_iter=settings.max_iter,
+        on_evaluation=on_step,
+    )
+    quadrature = integrate(
+        surface,
+        surface.log_prior,
+        model.first_log_sds()[learned],
+        settings.n_nodes,
+        order=np.argsort(~model.is_frailty[learned], kind="stable"),
+    )
+    anchors = dict.fromkeys(node.anchor for node in quadrature.probes)
+    skews = {a: measure_skew(model, a.mode) if corrected else no_skew(model) for a in anchors}
+    mixture, view = assemble(model, quadrature.probes, quadrature.weights, skews)
+    marginals: dict[str, Marginal | None] = {block.name: None for block in model.blocks}
+    for index, marginal in zip(learned, quadrature.marginals, strict=True):
+        marginals[model.blocks[index].name] = marginal
+    diagnostics = {"inference": "corrected" if corrected else "laplace"}
+    diagnostics |= _convergence(surface, quadrature)
+    if corrected:
+        diagnostics |= _trust(quadrature, skews)
+    baseline = model.likelihood.baseline(view)
+    return Inference(mixture, marginals, baseline, quadrature.log_integral, diagnostics)
+
+
+def _convergence(surface: Surface, quadrature: Quadrature[Node]) -> dict[str, Any]:
+    modes = [node.anchor.mode for node in quadrature.probes]
+    typical = modes[int(np.argmax(quadrature.weights))].factor
+    eliminated = isinstance(typical, EliminatedFactor)
+    return {
+        "converged": all(mode.converged for mode in modes) and quadrature.complete,
+        "positive_definite": not any(mode.factor.damped for mode in modes),
+        "newton_decrement": max(mode.decrement for mode in modes),
+        "n_iterations": surface.most_iterations,
+        "n_evaluations": surface.n_evaluations,
+        "n_hessians": surface.n_hessians,
+        "n_nodes": len(modes),
+        "quadrature_efficiency": quadrature.efficiency,
+        "hessian": "low-rank" if eliminated else "dense",
+        "low_rank_error": float(typical.left_out.mean()) if eliminated else 0.0,  # type: ignore[attr-defined]
+    }
+
+
+def _trust(quadrature: Quadrature[Node], skews: dict[Anchor, Skew]) -> dict[str, Any]:
+    """Estimate how far the terms that were left out would move the posterior of the sds.
+
+    A term that is the same at every node changes nothing; one that varies with an sd of e
+    shifts the posterior by about e of its own sds.
+    """
+    each, weights = [skews[node.anchor] for node in quadrature.probes], quadrature.weights
+    roughness = np.array([skew.roughness for skew in each])
+    return {
+        "correction_error": float(np.sqrt(weights @ (roughness - weights @ roughness) ** 2)),
+        "largest_skewness": float(weights @ [skew.largest for skew in each]),
+    }

@@ -1,0 +1,223 @@
+"""H for a grouping with many levels, factorised without a matrix of levels by levels.
+
+With the risk sets' coupling written as extra unknowns (bins), the grouping's own block is
+diagonal, or has one small block a level if there are slopes. Eliminating it leaves a dense
+border: the bins, the smaller groupings' levels and the dense coefficients.
+See "Many levels" in docs/methods.md.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, sparse
+
+from sksurv_bayes._inference.factor import Cholesky, quadratic_forms
+from sksurv_bayes._inference.model import LatentModel
+from sksurv_bayes._likelihoods.base import Hessian
+from sksurv_bayes._likelihoods.matrix import (
+    regular_rows,
+    scale_rows,
+    sparse_cross,
+    sparse_gram,
+    weighted_gram,
+)
+from sksurv_bayes._threads import parallel_map
+from sksurv_bayes._typing import Floats
+
+
+class Grouping:
+    """The design's level columns, split into the eliminated grouping and the others."""
+
+    def __init__(self, model: LatentModel) -> None:
+        self.n_terms, self.n_dense = model.n_eliminated, model.first_level
+        self.n_others = model.n_core - model.first_level
+        self.n_groups = (model.size - model.n_core) // self.n_terms
+        columns, multipliers = model.matrix.level_columns, model.matrix.multipliers
+        split = columns.shape[1] - self.n_terms
+        self.codes = columns[:, split] - self.n_others
+        self.multipliers = np.ascontiguousarray(multipliers[:, split:])
+        self.others = regular_rows(columns[:, :split], multipliers[:, :split], self.n_others)
+        own = columns[:, split:] - self.n_others
+        self.own = regular_rows(own, self.multipliers, self.n_terms * self.n_groups)
+        self.own_transposed = self.own.T.tocsr()
+
+    def blocks(self, weights: Floats) -> Floats:
+        """Return each level's sum of weights * z zᵀ, shaped (level, term, term)."""
+        blocks = np.empty((self.n_groups, self.n_terms, self.n_terms))
+        for left in range(self.n_terms):
+            for right in range(left + 1):
+                products = weights * self.multipliers[:, left] * self.multipliers[:, right]
+                totals = np.bincount(self.codes, products, self.n_groups)
+                blocks[:, left, right] = blocks[:, right, left] = totals
+        return blocks
+
+    def as_matrix(self, blocks: Floats) -> sparse.csr_array:
+        """Turn blocks into a sparse matrix on the coefficients, which go term by term."""
+        places = np.arange(self.n_terms * self.n_groups).reshape(self.n_terms, -1).T
+        values = blocks.transpose(1, 0, 2).reshape(-1, self.n_terms)
+        return regular_rows(np.tile(places, (self.n_terms, 1)), values, places.size)
+
+
+class EliminatedFactor:
+    """The border is ordered dense coefficients, other levels, bins; the first two are the core."""
+
+    def __init__(self, hessian: Hessian, precision: Floats, grouping: Grouping) -> None:
+        self._grouping, self._coupling = grouping, hessian.coupling
+        n_dense, n_others = grouping.n_dense, grouping.n_others
+        self._n_core = n_core = n_dense + n_others
+        blocks = grouping.blocks(hessian.curvature)
+        terms = np.arange(grouping.n_terms)
+        blocks[:, terms, terms] += precision[n_core:].reshape(grouping.n_terms, -1).T
+        if grouping.n_terms == 1:
+            whitening = 1 / np.sqrt(blocks)
+        else:
+            whitening = np.linalg.inv(np.linalg.cholesky(blocks))
+        self.level_roots = whitening.transpose(0, 2, 1)
+        self._whiten = grouping.as_matrix(whitening)
+        self._unwhiten = self._whiten.T
+
+        rows, border = self._border(hessian, precision)
+        self._sparse_link, self._dense_link = parallel_map(
+            lambda task: task(),
+            [
+                lambda: (self._whiten @ grouping.own_transposed) @ rows,
+                lambda: self._whiten @ hessian.cross[n_others:],
+            ],
+            rows.nnz,
+        )
+        self._sparse_link_transposed = self._sparse_link.T
+        ones = np.ones(len(self._dense_link))
+        self._link_gram, mixed, dense_gram = parallel_map(
+            lambda task: task(),
+            [
+                lambda: sparse_gram(self._sparse_link, ones),
+                lambda: sparse_cross(self._sparse_link, ones, self._dense_link),
+                lambda: weighted_gram(self._dense_link),
+            ],
+            rows.nnz,
+        )
+        border[:n_dense, :n_dense] -= dense_gram
+        border[n_dense:, :n_dense] -= mixed
+        border[:n_dense, n_dense:] -= mixed.T
+        border[n_dense:, n_dense:] -= self._link_gram
+        # Reversed, the factor's last block is the core's own, with the bins integrated out.
+        self._reversed = Cholesky(np.ascontiguousarray(border[::-1, ::-1]))
+        self.damped = self._reversed.damped
+        self._blocks_log_determinant = -2 * float(np.log(whitening[:, terms, terms]).sum())
+
+    def _border(self, hessian: Hessian, precision: Floats) -> tuple[sparse.csr_array, Floats]:
+        """Return each row's link to the other levels and the bins, and the border of H."""
+        grouping, coupling, n_core = self._grouping, self._coupling, self._n_core
+        n_dense, others = grouping.n_dense, grouping.others
+        n_bins = 0 if coupling is None else len(coupling.precision)
+        border = np.zeros((n_core + n_bins,) * 2)
+        border[:n_dense, :n_dense] = hessian.core
+        rows = scale_rows(others, hessian.curvature)
+        if grouping.n_others:
+            border[n_dense:n_core, :n_dense] = hessian.cross[: grouping.n_others]
+            border[n_dense:n_core, n_dense:n_core] = sparse_gram(others, hessian.curvature)
+        if coupling is not None:
+            border[n_core:, n_core:] = coupling.precision
+            border[n_core:, n_dense:n_core] = (others.T @ coupling.loadings).toarray().T
+            both = [rows, coupling.loadings]
+            rows = sparse.hstack(both, format="csr") if grouping.n_others else coupling.loadings
+        border[:n_dense, n_dense:] = border[n_dense:, :n_dense].T
+        border[n_dense:n_core, n_core:] = border[n_core:, n_dense:n_core].T
+        border[np.arange(n_core), np.arange(n_core)] += precision[:n_core]
+        return rows, border
+
+    @cached_property
+    def log_determinant(self) -> float:
+        """log|H|, with what the bins leave out taken to first order."""
+        total = self._blocks_log_determinant + self._reversed.log_determinant
+        if self._coupling is None:
+            return total
+        left_out = self._coupling.remainder @ self.level_row_variances(beyond_directions=True)
+        return total - Cholesky(self._coupling.precision).log_determinant - float(left_out)
+
+    @cached_property
+    def left_out(self) -> Floats:
+        """The share of each coefficient's own precision that the bins wrongly leave to it."""
+        if self._coupling is None:
+            return np.zeros(len(self._dense_link))
+        grouping = self._grouping
+        remainders = np.einsum("gtt->tg", grouping.blocks(self._coupling.remainder)).ravel()
+        return remainders * self._own_variances
+
+    @cached_property
+    def core(self) -> Cholesky:
+        """The precision of the core, with the grouping and the bins integrated out."""
+        n_bins = len(self._reversed.lower) - self._n_core
+        upper = np.ascontiguousarray(self._reversed.lower[n_bins:, n_bins:][::-1, ::-1])
+        return Cholesky(upper @ upper.T)
+
+    @cached_property
+    def variances(self) -> Floats:
+        """The diagonal of Σ."""
+        n_dense, root = self._grouping.n_dense, self._border_root
+        through_dense = self._respond(root[:, :n_dense])
+        rest = root[n_dense:, n_dense:]
+        through_rest = quadratic_forms(self._unwhiten @ self._sparse_link, rest @ rest.T)
+        levels = self._own_variances * (1 + self.left_out) + through_rest
+        levels += np.einsum("ij,ij->i", through_dense, through_dense)
+        return np.concatenate([self._reversed.variances[::-1][: self._n_core], levels])
+
+    def solve(self, values: Floats) -> Floats:
+        """Return Σ values."""
+        n_dense, n_core = self._grouping.n_dense, self._n_core
+        whitened = self._whiten @ values[n_core:]
+        right = -np.concatenate(
+            [self._dense_link.T @ whitened, self._sparse_link_transposed @ whitened]
+        )
+        right[:n_core] += values[:n_core]
+        border = self._reversed.solve(right[::-1])[::-1]
+        whitened -= self._dense_link @ border[:n_dense] + self._sparse_link @ border[n_dense:]
+        return np.concatenate([border[:n_core], self._unwhiten @ whitened])
+
+    def directions(self) -> Floats:
+        """Return directions that hold all the variance of the dense coefficients."""
+        border = self._border_root[:, : self._grouping.n_dense]
+        return np.vstack([border[: self._n_core], self._respond(border)])
+
+    def level_row_variances(self, *, beyond_directions: bool) -> Floats:
+        """Return the variance that the levels give to each row's η, given the dense effects."""
+        return self._level_row_variances
+
+    def loadings(self, n_modes: int) -> Floats:
+        """Regress the grouping on the core, and on the strongest shared modes that remain.
+
+        The modes are independent standard normals, such as the shift of all levels together
+        that the baseline absorbs.
+        """
+        n_core, root = self._n_core, self._border_root
+        bins = root[n_core:, n_core:]
+        by_core = linalg.solve_triangular(root[:n_core, :n_core].T, root[:, :n_core].T).T
+        others = self._grouping.n_others
+        _, shapes = np.linalg.eigh(bins.T @ self._link_gram[others:, others:] @ bins)
+        modes = root[:, n_core:] @ shapes[:, ::-1][:, :n_modes]
+        return self._respond(np.hstack([by_core, modes]))
+
+    @cached_property
+    def _border_root(self) -> Floats:
+        """A lower triangular square root of the border's covariance."""
+        return np.ascontiguousarray(self._reversed.root[::-1, ::-1])
+
+    @cached_property
+    def _own_variances(self) -> Floats:
+        return (self.level_roots**2).sum(axis=2).T.ravel()
+
+    @cached_property
+    def _level_row_variances(self) -> Floats:
+        grouping = self._grouping
+        roots = self.level_roots.take(grouping.codes, axis=0)
+        variances = (np.einsum("it,itk->ik", grouping.multipliers, roots) ** 2).sum(axis=1)
+        if grouping.n_others:
+            others = self._border_root[grouping.n_dense : self._n_core, grouping.n_dense :]
+            variances += quadratic_forms(grouping.others, others @ others.T)
+        return variances
+
+    def _respond(self, border: Floats) -> Floats:
+        """Return how the grouping's conditional mean moves with the border."""
+        n_dense = self._grouping.n_dense
+        pull = self._dense_link @ border[:n_dense] + self._sparse_link @ border[n_dense:]
+        return -(self._unwhiten @ pull)

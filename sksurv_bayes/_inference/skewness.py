@@ -1,0 +1,206 @@
+"""From a mode to a mean: what the third derivative of the likelihood does to the posterior.
+
+The mean is the mode less ½ Σ ∇log|H|. The gradient of log|H| is a sum of third derivatives along
+a square root of Σ, which differences of the likelihood's gradient give for any likelihood.
+See "Corrected inference" in docs/methods.md.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from sksurv_bayes._inference.model import LatentModel
+from sksurv_bayes._inference.newton import Mode
+from sksurv_bayes._threads import chunks, parallel_map
+from sksurv_bayes._typing import Floats, Ints
+
+# Directions are evaluated together, in batches of about this many values of η.
+_BATCH = 60_000
+_PROBE = 0.02  # The largest change of a log hazard in a finite difference.
+# While one sd of a coefficient moves no log hazard by more than this, its skewness is no larger.
+_NORMAL_REACH = 0.05
+# Past this skewness a coefficient's sd is over 1 % off, and it is integrated along its line.
+_SKEWED = 0.2
+_MOST_LINES = 12
+_LINE = np.sinh(np.linspace(-3.5, 3.5, 45)) * 0.9
+_LINE_WEIGHTS = np.gradient(_LINE)
+
+
+@dataclass(frozen=True)
+class Skew:
+    """The shift of the mean, and factors for the sd along some directions of the core.
+
+    `roughness` is the size of the next term in the log evidence, which is left out, and
+    `largest` the greatest skewness of a coefficient with a fixed prior.
+    """
+
+    shift: Floats
+    directions: Floats
+    stretches: Floats
+    roughness: float = 0.0
+    largest: float = 0.0
+
+
+def no_skew(model: LatentModel) -> Skew:
+    """Leave a Gaussian as it is."""
+    return Skew(np.zeros(model.size), np.empty((model.n_core, 0)), np.empty(0))
+
+
+def level_shift(model: LatentModel, mode: Mode) -> Floats:
+    """Return the part of the shift that comes from the levels, which grows with their number."""
+    if not model.matrix.n_levels:
+        return np.zeros(model.size)
+    variances = mode.factor.level_row_variances(beyond_directions=False)
+    return -0.5 * mode.factor.solve(_slope_from_levels(model, mode, variances)[0])
+
+
+def measure_skew(model: LatentModel, mode: Mode) -> Skew:
+    """Find the whole shift, and integrate the most skewed coefficients along their lines."""
+    factor, n_baseline = mode.factor, model.likelihood.n_baseline
+    sds = np.sqrt(factor.variances[: model.first_level])
+    reach = sds * np.concatenate([np.ones(n_baseline), model.reach])
+    slope, row_variances = np.zeros(model.size), np.zeros(model.matrix.n_rows)
+    if model.matrix.n_levels:
+        variances = factor.level_row_variances(beyond_directions=True)
+        slope, row_variances = _slope_from_levels(model, mode, variances)
+    if model.n_core > model.first_level or (reach > _NORMAL_REACH).any():
+        bends = _Bends(model, mode, factor.directions())
+        slope, row_variances = slope - bends.total, row_variances + bends.row_variances
+    shift = -0.5 * factor.solve(slope)
+    roughness = float(mode.position.point.curvature[:, 0] @ np.maximum(row_variances, 0) ** 2) / 8
+
+    candidates = np.flatnonzero((reach > _SKEWED) & (model.fixed_precision[: len(sds)] > 0))
+    directions = _covariance_columns(model, mode, candidates) / sds[candidates]
+    skewness = np.abs(_Bends(model, mode, directions).along)
+    chosen = np.argsort(-skewness)[: min(_MOST_LINES, int((skewness > _SKEWED).sum()))]
+    stretches = np.empty(0)
+    directions, coordinates = _independent(directions[:, chosen], candidates[chosen], sds)
+    if directions.size:
+        first_order = coordinates @ shift[: model.first_level]
+        means, stretches = _line_moments(model, mode, directions, first_order)
+        shift += directions @ (means - first_order)
+    # An expansion that asks for more than this has broken down.
+    limit = 2 * np.sqrt(factor.variances) * stretches.max(initial=1.0)
+    shift = np.clip(shift, -limit, limit)
+    largest = float(skewness.max(initial=0.0))
+    return Skew(shift, directions[: model.n_core], stretches, roughness, largest)
+
+
+def _slope_from_levels(model: LatentModel, mode: Mode, variances: Floats) -> tuple[Floats, Floats]:
+    """Return the share of ∇log|H| due to row variances, less what was integrated exactly."""
+    prior, position = mode.prior, mode.position
+    slope = np.zeros(model.size)
+    if prior.integrals is not None:
+        own = prior.own_variances()
+        variances = variances - model.matrix.levels @ own[model.first_level :]
+        sharpness = prior.integrals.sharpness
+        third = 2 * sharpness - sharpness**3 * prior.integrals.skew
+        third += prior.precision[prior.integrated]
+        slope[prior.integrated] = third * (mode.factor.variances - own)[prior.integrated]
+    largest = np.abs(variances).max()
+    if largest > 1e-9:
+        length, column = 1e-4 / largest, position.coefficients[:, None]
+        moved = model.evaluate(model.eta(column) + length * variances[:, None], column)
+        gradient = model.pull_back(moved.eta_gradient[:, 0], moved.baseline_gradient[:, 0])
+        slope += (position.gradient - gradient) / length
+    return slope, variances
+
+
+class _Bends:
+    """Second differences of the likelihood's gradient along directions.
+
+    `total` is their sum, `along` the third derivative along each direction, and `row_variances`
+    the sum of squares of the changes of η about the change of the baseline.
+    """
+
+    def __init__(self, model: LatentModel, mode: Mode, directions: Floats) -> None:
+        self._model, self._position, self._directions = model, mode.position, directions
+        n_rows, n_baseline = model.matrix.n_rows, model.likelihood.n_baseline
+        by_eta, by_baseline = np.zeros(n_rows), np.zeros(n_baseline)
+        self.row_variances, self.along = np.zeros(n_rows), np.empty(directions.shape[1])
+        self.total = np.zeros(model.size)
+        if not directions.size:
+            return
+        self._eta = model.eta(mode.position.coefficients[:, None])
+        batches = chunks(directions.shape[1], max(_BATCH // n_rows, 8))
+        # A few batches at a time, so that memory does not grow with the number of directions.
+        for group in chunks(len(batches), 4):
+            results = parallel_map(self._batch, batches[group], 4 * n_rows * 8)
+            for eta_part, baseline_part, variances in results:
+                by_eta += eta_part
+                by_baseline += baseline_part
+                self.row_variances += variances
+        self.total = model.pull_back(by_eta, by_baseline)
+
+    def _batch(self, batch: slice) -> tuple[Floats, Floats, Floats]:
+        model, point, directions = self._model, self._position.point, self._directions[:, batch]
+        moves, of_baseline = (
+            model.change_of_eta(directions),
+            directions[: len(point.baseline_gradient)],
+        )
+        curvature = point.curvature[:, 0]
+        centred = moves - curvature @ moves / max(curvature.sum(), 1e-300)
+        centred *= centred
+        size = np.sqrt(centred.max(axis=0) + (of_baseline**2).sum(axis=0))
+        length = _PROBE / np.maximum(size, _PROBE)
+        centre, steps = self._position.coefficients[:, None], moves * length
+        ahead = model.evaluate(self._eta + steps, centre + directions * length)
+        behind = model.evaluate(
+            np.subtract(self._eta, steps, out=steps), centre - directions * length
+        )
+        by_eta = ahead.eta_gradient
+        by_eta += behind.eta_gradient
+        by_eta -= 2 * point.eta_gradient
+        by_baseline = (
+            ahead.baseline_gradient + behind.baseline_gradient - 2 * point.baseline_gradient
+        )
+        scale = length**-2
+        along = np.einsum("ij,ij->j", moves, by_eta) + (of_baseline * by_baseline).sum(axis=0)
+        self.along[batch] = along * scale
+        return by_eta @ scale, by_baseline @ scale, centred @ np.ones(len(scale))
+
+
+def _covariance_columns(model: LatentModel, mode: Mode, which: Ints) -> Floats:
+    units = np.zeros((model.size, len(which)))
+    units[which, np.arange(len(which))] = 1.0
+    return mode.factor.solve(units)
+
+
+def _independent(directions: Floats, which: Ints, sds: Floats) -> tuple[Floats, Floats]:
+    """Make the coefficients' directions independent under the Gaussian, in the order given.
+
+    Also return the map from the dense coefficients to the distance along each new direction.
+    """
+    correlation = directions[which] / sds[which, None]
+    lower, failure = linalg.lapack.dpotrf(correlation, lower=True) if len(which) else (np.eye(0), 0)
+    if failure or (lower.diagonal() < 1e-3).any():
+        repeat = failure - 1 if failure else np.argmax(lower.diagonal() < 1e-3)
+        return _independent(np.delete(directions, repeat, axis=1), np.delete(which, repeat), sds)
+    whitening, coordinates = np.linalg.inv(lower), np.zeros((len(which), len(sds)))
+    coordinates[:, which] = whitening / sds[which]
+    return directions @ whitening.T, coordinates
+
+
+def _line_moments(
+    model: LatentModel, mode: Mode, directions: Floats, first_order: Floats
+) -> tuple[Floats, Floats]:
+    """Integrate the posterior along each direction; return the means and the sds."""
+    # The line itself explains half its third derivative of the shift; the rest tilts it.
+    tilts = np.clip(first_order - _Bends(model, mode, directions).along / 2, -1.0, 1.0)
+    centre = mode.position.coefficients[:, None]
+    eta, moves = model.eta(centre), model.change_of_eta(directions)
+    means, sds = np.empty((2, len(tilts)))
+    for line, (direction, tilt) in enumerate(zip(directions.T, tilts, strict=True)):
+        log_density = _LINE * (tilt + direction @ mode.prior.gradient)
+        log_density -= 0.5 * _LINE**2 * (direction**2 @ mode.prior.precision)
+        of_baseline = direction[: model.likelihood.n_baseline, None]
+        for part in chunks(len(_LINE), max(10 * _BATCH // len(eta), 4)):
+            log_density[part] += model.evaluate(
+                eta + moves[:, line, None] * _LINE[part],
+                centre[: len(of_baseline)] + of_baseline * _LINE[part],
+            ).value
+        weights = _LINE_WEIGHTS * np.exp(log_density - log_density.max())
+        means[line] = weights @ _LINE / weights.sum()
+        sds[line] = np.sqrt(weights @ (_LINE - means[line]) ** 2 / weights.sum())
+    return means, sds

@@ -1,0 +1,229 @@
+"""The posterior of the log sds, one Gaussian approximation of the coefficients at a time."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sksurv_bayes._inference.elimination import EliminatedFactor, Grouping
+from sksurv_bayes._inference.factor import Cholesky, DenseFactor, Factor
+from sksurv_bayes._inference.model import LatentModel, SdDensity
+from sksurv_bayes._inference.newton import Mode, find_mode
+from sksurv_bayes._inference.penalty import Penalty, integrable_levels
+from sksurv_bayes._inference.skewness import level_shift
+from sksurv_bayes._likelihoods.base import Hessian
+from sksurv_bayes._typing import Floats
+
+# A Hessian is reused for other sds while the log hazards move by less than this, as a root mean
+# square over the events and at most.
+_REUSE_TYPICAL, _REUSE_LARGEST = 0.02, 0.2
+# Past anchors are kept as starting points, up to about this many floats.
+_REMEMBERED_FLOATS = 3e7
+
+
+class Anchor:
+    """A mode that was found on the data."""
+
+    def __init__(self, model: LatentModel, log_sds: Floats, mode: Mode) -> None:
+        self.model, self.log_sds, self.mode = model, log_sds, mode
+
+    @cached_property
+    def centre(self) -> Floats:
+        """The mode, with each integrated level at its conditional mean."""
+        centre, prior = self.mode.coefficients, self.mode.prior
+        if prior.integrals is not None:
+            centre[prior.integrated] += prior.integrals.mean - prior.integrals.log_mean_exp
+        return centre
+
+    @cached_property
+    def level_response(self) -> Floats:
+        """How far each coefficient's mean moves when its place in W moves by one."""
+        response, prior = np.ones(self.model.size), self.mode.prior
+        if prior.integrals is not None:
+            response[prior.integrated] = prior.integrals.sharpness * prior.integrals.covariance
+        return response
+
+    @cached_property
+    def variances(self) -> Floats:
+        """Each coefficient's variance."""
+        variances, prior = self.mode.factor.variances.copy(), self.mode.prior
+        if prior.integrals is not None:
+            levels = prior.integrated
+            shared = np.maximum(variances[levels] - 1 / prior.own_precision, 0.0)
+            variances[levels] = prior.integrals.variance + self.level_response[levels] ** 2 * shared
+        return variances
+
+    @cached_property
+    def excess_squares(self) -> Floats:
+        """What the levels' skewness and integration add to each coefficient's E W²."""
+        shift = self.level_response * level_shift(self.model, self.mode)
+        plain = self.mode.coefficients**2 + self.mode.factor.variances
+        return self.centre * (self.centre + 2 * shift) + self.variances - plain
+
+
+@dataclass(frozen=True)
+class Node:
+    """The Gaussian at some sds: an anchor's own, or one that shares its Hessian."""
+
+    log_sds: Floats
+    anchor: Anchor
+    core: Cholesky
+    core_move: Floats
+    log_density: float
+
+    @cached_property
+    def coefficients(self) -> Floats:
+        """The mode. Eliminated levels stay where the anchor has them."""
+        coefficients = self.anchor.mode.coefficients
+        coefficients[: len(self.core_move)] += self.core_move
+        return coefficients
+
+    def slope(self) -> Floats:
+        """Differentiate the log density by each learned log sd: Σ (E W² / sd² - 1), plus priors."""
+        model, anchor = self.anchor.model, self.anchor
+        squares = self.coefficients**2
+        squares[: model.n_core] += self.core.variances
+        if model.matrix.n_levels:
+            squares[model.n_core :] += anchor.mode.factor.variances[model.n_core :]
+            squares[model.first_level :] += anchor.excess_squares[model.first_level :]
+        slopes = []
+        for index in model.learned:
+            block, sd = model.blocks[index], float(np.exp(self.log_sds[index]))
+            assert isinstance(block.prior, SdDensity)
+            slopes.append((squares[block.span] / sd**2 - 1).sum() + block.prior._log_slope(sd) + 1)
+        return np.array(slopes)
+
+    def curvature(self) -> Floats:
+        """Approximate minus the Hessian by the average information, which needs no traces."""
+        model = self.anchor.model
+        pulls, own = np.zeros((model.size, len(model.learned))), []
+        for column, index in enumerate(model.learned):
+            block, sd = model.blocks[index], float(np.exp(self.log_sds[index]))
+            assert isinstance(block.prior, SdDensity)
+            values = self.coefficients[block.span]
+            if model.is_frailty[index]:
+                values = self.anchor.centre[block.span]
+            pulls[block.span, column] = values / sd**2
+            # At the mode of a flat direction the curvature is between 1 and 2.
+            own.append(2 * (values @ values) / sd**2 + max(1.0, -block.prior._log_slope(sd)))
+        core = pulls[: model.n_core]
+        products = core.T @ self.core.solve(core)
+        if model.n_eliminated:
+            in_core = ~pulls[model.n_core :].any(axis=0)
+            whole = pulls.T @ self.anchor.mode.factor.solve(pulls)
+            products = np.where(np.outer(in_core, in_core), products, whole)
+        values, vectors = np.linalg.eigh(np.diag(own) - 2 * products)
+        return (vectors * np.maximum(values, 1.0)) @ vectors.T
+
+
+class Surface:
+    """Evaluates log p(y, log sds), starting each search from the nearest earlier one."""
+
+    def __init__(
+        self,
+        model: LatentModel,
+        *,
+        corrected: bool,
+        tol: float,
+        max_iter: int,
+        on_evaluation: Callable[[], object] = lambda: None,
+    ) -> None:
+        self.model, self._tol, self._max_iter = model, tol, max_iter
+        self._on_evaluation = on_evaluation
+        self.n_hessians = self.n_evaluations = self.most_iterations = 0
+        self._grouping = Grouping(model) if model.n_eliminated else None
+        self._origin = model.position(model.prior_mean)
+        if not np.isfinite(self._origin.value + self._origin.gradient.sum()):
+            raise ValueError(
+                "The likelihood overflows before fitting starts: the offset, or a prior mean "
+                "times its column, spans hundreds on the log hazard scale. An offset must be a "
+                "log hazard ratio; take its log if it is an exposure."
+            )
+        self._integrated = (
+            integrable_levels(model, self._origin) if corrected else np.empty(0, dtype=np.int64)
+        )
+        self._anchors: list[Anchor] = []
+        footprint = 10 * model.matrix.n_rows + 4 * model.size * model.n_core + 1
+        self._most_anchors = int(np.clip(_REMEMBERED_FLOATS // footprint, 3, 64))
+        self._template = model.first_log_sds()
+
+    def log_prior(self, dimension: int, log_sd: Floats) -> Floats:
+        """Return the log prior density of one learned log sd."""
+        prior = self.model.blocks[self.model.learned[dimension]].prior
+        assert isinstance(prior, SdDensity)
+        return prior._log_pdf(np.exp(log_sd)) + log_sd
+
+    def __call__(self, learned_log_sds: Floats) -> Node:
+        """Approximate the coefficients' posterior at these values of the learned log sds."""
+        log_sds = self._template.copy()
+        log_sds[self.model.learned] = learned_log_sds
+        log_prior = sum(float(self.log_prior(j, x)) for j, x in enumerate(learned_log_sds))
+        self.n_evaluations += 1
+        self._on_evaluation()
+        nearest = self._nearest(log_sds)
+        if nearest is not None and (node := self._reuse(nearest, log_sds, log_prior)):
+            return node
+        anchor = self._solve(log_sds, nearest)
+        mode = anchor.mode
+        still = np.zeros(self.model.n_core)
+        return Node(log_sds, anchor, mode.factor.core, still, mode.log_evidence + log_prior)
+
+    def _nearest(self, log_sds: Floats) -> Anchor | None:
+        if not self._anchors:
+            return None
+        gaps = np.array([anchor.log_sds for anchor in self._anchors]) - log_sds
+        # Any change of a frailty's sd rules out reuse, so it outweighs the others.
+        distances = (gaps**2).sum(axis=1) + 1e6 * np.abs(gaps[:, self.model.is_frailty]).sum(axis=1)
+        self._anchors.append(self._anchors.pop(int(np.argmin(distances))))
+        return self._anchors[-1]
+
+    def _reuse(self, anchor: Anchor, log_sds: Floats, log_prior: float) -> Node | None:
+        """Treat the likelihood as the anchor's quadratic, if the mode then barely moves."""
+        model, mode, n_core = self.model, anchor.mode, self.model.n_core
+        if (log_sds != anchor.log_sds)[model.is_frailty].any() or not mode.converged:
+            return None
+        old, new = (model.precision(x)[:n_core] for x in (anchor.log_sds, log_sds))
+        # Taking away a huge precision would take the likelihood's digits with it.
+        if (old > 1e8 * new).any():
+            return None
+        centre, before = mode.coefficients[:n_core], mode.factor.core
+        matrix = before.matrix.copy()
+        matrix.ravel()[:: n_core + 1] += new - old
+        core, pull = Cholesky(matrix), (old - new) * centre
+        move = core.solve(pull)
+        information = move @ (pull - (new - old + mode.prior.precision[:n_core]) * move)
+        if core.damped or information > _REUSE_TYPICAL**2 * model.n_events:
+            return None
+        n_baseline = model.likelihood.n_baseline
+        dense_move = move[n_baseline : model.first_level]
+        if np.abs(move[:n_baseline]).sum() > _REUSE_LARGEST or (
+            np.abs(dense_move) @ model.reach > _REUSE_LARGEST
+            and np.abs(model.matrix.dense @ dense_move).max() > _REUSE_LARGEST
+        ):
+            return None
+        gain = pull @ (centre + move) + np.log(new / old).sum()
+        gain -= core.log_determinant - before.log_determinant
+        return Node(log_sds, anchor, core, move, mode.log_evidence + 0.5 * gain + log_prior)
+
+    def _solve(self, log_sds: Floats, nearest: Anchor | None) -> Anchor:
+        position = self._origin if nearest is None else nearest.mode.position
+        guide: Hessian | Factor | None = None
+        if nearest is not None:
+            close = np.abs(log_sds - nearest.log_sds).max() < 0.15
+            guide = nearest.mode.factor if close else nearest.mode.hessian
+        penalty = Penalty(self.model, log_sds, self._integrated)
+        mode = find_mode(
+            self.model, penalty, self._factorise, position, guide,
+            tol=self._tol, max_iter=self._max_iter,
+        )  # fmt: skip
+        self.n_hessians += mode.n_hessians
+        self.most_iterations = max(self.most_iterations, mode.n_iterations)
+        anchor = Anchor(self.model, log_sds, mode)
+        self._anchors = [*self._anchors[1 - self._most_anchors :], anchor]
+        return anchor
+
+    def _factorise(self, hessian: Hessian, precision: Floats) -> Factor:
+        if self._grouping is None:
+            return DenseFactor(hessian, precision, self.model.matrix)
+        return EliminatedFactor(hessian, precision, self._grouping)

@@ -1,0 +1,1 @@
+"""Adaptive Gauss-Hermite quadrature of a log density. It knows no model."""
