@@ -1,0 +1,314 @@
+"""The one implementation of fit, predict, score and summary that all estimators share."""
+
+from numbers import Integral, Real
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import NotFittedError
+from sklearn.utils import check_random_state
+from sklearn.utils._param_validation import Interval, StrOptions
+from sksurv.base import SurvivalAnalysisMixin
+
+from sksurv_bayes._design.concordance import concordance_index
+from sksurv_bayes._design.layout import Rows
+from sksurv_bayes._design.outcome import Outcome, read_outcome, read_weights
+from sksurv_bayes._design.training import TrainingData, prepare_training
+from sksurv_bayes._estimators.doubts import separated_effects, warn_of_doubts
+from sksurv_bayes._estimators.setup import build_model, check_size, without_constant_columns
+from sksurv_bayes._estimators.step_function import Curve
+from sksurv_bayes._inference.approximate import Settings
+from sksurv_bayes._inference.methods import expected_nodes, infer
+from sksurv_bayes._inference.model import SdPrior
+from sksurv_bayes._likelihoods.base import Likelihood
+from sksurv_bayes._memory import require_memory
+from sksurv_bayes._posterior.posterior import Posterior
+from sksurv_bayes._posterior.state import PosteriorState
+from sksurv_bayes._posterior.survival import mean_cumulative_hazard
+from sksurv_bayes._tables import read_table
+from sksurv_bayes._terms.integrity import check_terms
+from sksurv_bayes._threads import use_cores
+from sksurv_bayes._typing import Floats
+from sksurv_bayes.priors import Exponential
+
+
+class BayesianPH(SurvivalAnalysisMixin, BaseEstimator):
+    """A proportional hazards model. A subclass adds its arguments and builds its likelihood."""
+
+    strata: Any
+    offset: Any
+    coef_prior: Any
+    sd_prior: Any
+    inference: str
+    n_nodes: int | str
+    n_draws: int
+    max_iter: int
+    tol: float
+    n_jobs: int | None
+    random_state: Any
+    verbose: int
+
+    _takes_intervals: ClassVar[bool] = False
+    _baseline_prior: ClassVar[SdPrior] = Exponential(0.5)
+    _parameter_constraints: ClassVar[dict[str, Any]] = {
+        **dict.fromkeys(["strata", "offset", "coef_prior", "sd_prior"], "no_validation"),
+        "inference": [StrOptions({"laplace", "corrected", "nuts"})],
+        "n_nodes": [StrOptions({"auto"}), Interval(Integral, 1, 100, closed="both")],
+        "n_draws": [Interval(Integral, 16, None, closed="left")],
+        "max_iter": [Interval(Integral, 1, None, closed="left")],
+        "tol": [Interval(Real, 0, 1, closed="neither")],
+        "n_jobs": [
+            None,
+            Interval(Integral, 1, None, closed="left"),
+            Interval(Integral, None, -1, closed="right"),
+        ],
+        "random_state": ["random_state"],
+        "verbose": ["verbose"],
+    }
+
+    def _keep_arguments(self, arguments: dict[str, Any]) -> None:
+        """Store a constructor's arguments, which scikit-learn wants spelled out in each class."""
+        vars(self).update({name: arguments[name] for name in self._parameter_constraints})
+
+    def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
+        """Compute the posterior.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n_rows, n_columns)
+            Numbers, booleans, text or categories, and the columns of any terms.
+        y : structured array of shape (n_rows,)
+            From `~sksurv_bayes.make_target` or `sksurv.util.Surv`. Estimators with a smooth
+            baseline also take `~sksurv_bayes.make_interval_target`.
+        sample_weight : array-like of shape (n_rows,), optional
+            Frequencies: how many subjects each row stands for.
+
+        Returns
+        -------
+        self
+            The fitted estimator. If the fit fails or is interrupted, it is left as it was.
+        """
+        self._validate_params()
+        before = dict(vars(self))
+        try:
+            frame = read_table(self, X, reset=True)
+            outcome = self._read_outcome(y, len(frame))
+            weights = read_weights(sample_weight, len(frame))
+            with use_cores(self.n_jobs):
+                check_terms(frame, named=hasattr(self, "feature_names_in_"))
+                self._fit(
+                    prepare_training(
+                        frame, outcome, weights, strata=self.strata, offset=self.offset
+                    )
+                )
+        except BaseException:
+            vars(self).clear()
+            vars(self).update(before)
+            raise
+        warn_of_doubts(self.diagnostics_)
+        return self
+
+    def predict(self, X: Any, return_std: bool = False) -> Floats | tuple[Floats, Floats]:
+        """Predict risk scores: the log hazard relative to the average training row.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n_rows, n_columns)
+            The columns that `fit` had.
+        return_std : bool, default=False
+            Also return the posterior sd.
+
+        Returns
+        -------
+        mean : ndarray of shape (n_rows,)
+            The posterior mean. Higher is riskier.
+        sd : ndarray of shape (n_rows,)
+            Only with `return_std`.
+        """
+        rows = self._rows(X)
+        moments = self.posterior_._moments
+        return (moments.mean(rows), moments.sd(rows)) if return_std else moments.mean(rows)
+
+    def score(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> float:
+        """Compute Harrell's concordance over pairs at risk together, within strata.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n_rows, n_columns)
+            The columns that `fit` had.
+        y : structured array of shape (n_rows,)
+            For interval-censored times, only pairs whose order is known count.
+        sample_weight : array-like of shape (n_rows,), optional
+            Frequencies.
+
+        Returns
+        -------
+        float
+            1 for a perfect ranking, 0.5 for a random one.
+        """
+        rows = self._rows(X)
+        outcome, weights = read_outcome(y, len(rows)), read_weights(sample_weight, len(rows))
+        return concordance_index(outcome, self.posterior_._moments.mean(rows), weights, rows.strata)
+
+    def predict_survival_function(self, X: Any, return_array: bool = False) -> NDArray[Any]:
+        """Predict the posterior mean survival curves, as scikit-survival does.
+
+        For bands, or for a few times only, use `~sksurv_bayes.prediction.survival_curves`.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n_rows, n_columns)
+            The columns that `fit` had.
+        return_array : bool, default=False
+            Return the values at `unique_times_` instead of functions.
+
+        Returns
+        -------
+        ndarray
+            A `~sksurv.functions.StepFunction` a row, which is 1 before the first of
+            `unique_times_` and constant after the last, or an array with a column a time.
+        """
+        values = self._cumulative_hazards(X)
+        np.exp(np.negative(values, out=values), out=values)
+        return values if return_array else self._as_functions(values, initial=1.0)
+
+    def predict_cumulative_hazard_function(
+        self, X: Any, return_array: bool = False
+    ) -> NDArray[Any]:
+        """Predict minus the log of the posterior mean survival curves.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n_rows, n_columns)
+            The columns that `fit` had.
+        return_array : bool, default=False
+            Return the values at `unique_times_` instead of functions.
+
+        Returns
+        -------
+        ndarray
+            A `~sksurv.functions.StepFunction` a row, or an array with a column a time.
+        """
+        values = self._cumulative_hazards(X)
+        return values if return_array else self._as_functions(values, initial=0.0)
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Summarise the linear effects, in their columns' own units.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            The probability of the equal-tailed intervals.
+
+        Returns
+        -------
+        DataFrame
+            A row an effect. ``mean``, ``sd``, ``lower`` and ``upper`` are of the log hazard
+            ratio. ``hazard_ratio``, ``hazard_ratio_lower`` and ``hazard_ratio_upper`` are their
+            exponentials, and ``prob_positive`` is the probability that the effect raises risk.
+        """
+        self._check_fitted()
+        table, positive = self.posterior_._linear_summary(level)
+        with np.errstate(over="ignore"):
+            table["hazard_ratio"] = np.exp(table["mean"])
+            table |= {f"hazard_ratio_{end}": np.exp(table[end]) for end in ("lower", "upper")}
+        index = pd.Index(self._encoding.layout.linear_names, name="effect")
+        return pd.DataFrame({**table, "prob_positive": positive}, index=index)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "posterior_")
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.string = tags.input_tags.categorical = True
+        return tags
+
+    def _likelihood(self, data: TrainingData) -> Likelihood:
+        raise NotImplementedError
+
+    def _fit(self, data: TrainingData) -> None:
+        model = build_model(
+            data,
+            self._likelihood(data),
+            coef_prior=self.coef_prior,
+            sd_prior=self.sd_prior,
+            baseline_prior=self._baseline_prior,
+        )
+        n_nodes = None if self.n_nodes == "auto" else int(self.n_nodes)
+        n_draws = self.n_draws if self.inference == "nuts" else 0
+        check_size(model, expected_nodes(model, n_nodes), n_draws)
+        seed = self.random_state
+        if not isinstance(seed, Integral):
+            seed = check_random_state(seed).randint(2**31)
+        result = infer(
+            model,
+            self.inference,
+            Settings(n_nodes, self.tol, self.max_iter),
+            n_draws=n_draws,
+            seed=int(seed),
+            verbose=bool(self.verbose),
+        )
+        layout, shares = data.encoding.layout, np.empty(0)
+        if layout.frailties:
+            shares = model.matrix.levels_transposed @ data.weights / data.weights.sum()
+        state = PosteriorState(
+            layout=layout,
+            n_baseline=model.likelihood.n_baseline,
+            mixture=result.mixture,
+            marginals=result.marginals,
+            sd_priors={block.name: block.prior for block in model.blocks},
+            baseline=result.baseline,
+            level_shares=shares,
+            seed=int(seed),
+        )
+        names = layout.linear_names
+        self._encoding = without_constant_columns(data, self.coef_prior)
+        self.posterior_ = Posterior(state)
+        self.coef_ = self.posterior_._moments.effects[: len(names)] / layout.scales[: len(names)]
+        self.log_marginal_likelihood_ = result.log_evidence
+        self.unique_times_ = data.outcome.distinct_times()
+        self.n_iter_ = result.diagnostics["n_iterations"]
+        self.diagnostics_ = result.diagnostics | {
+            "n_rows": len(data.rows),
+            "n_events": int(data.outcome.event.sum()),
+            "constant_columns": [
+                names[i] for i in np.flatnonzero(data.moments.constant[: len(names)])
+            ],
+            "separated_effects": separated_effects(data),
+        }
+
+    def _read_outcome(self, y: Any, n_rows: int) -> Outcome:
+        outcome = read_outcome(y, n_rows)
+        if outcome.from_intervals and not self._takes_intervals:
+            raise ValueError(
+                f"y is interval censored, but {type(self).__name__} needs exact or right-censored "
+                "times from make_target. Use PiecewiseExponentialPH or MonotoneSplinePH."
+            )
+        return outcome
+
+    def _check_fitted(self) -> None:
+        # check_is_fitted builds the tags, which is a tenth of the time to score one row.
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError(
+                f"This {type(self).__name__} instance is not fitted yet. Call 'fit' first."
+            )
+
+    def _rows(self, X: Any) -> Rows:
+        self._check_fitted()
+        return self._encoding.encode(read_table(self, X, reset=False))
+
+    def _cumulative_hazards(self, X: Any) -> Floats:
+        rows = self._rows(X)
+        require_memory(
+            float(len(rows)) * len(self.unique_times_),
+            f"A table of {len(rows):,} curves at {len(self.unique_times_):,} times",
+            "Use sksurv_bayes.prediction.survival_curves with the times that you need.",
+        )
+        return mean_cumulative_hazard(self.posterior_._draws, rows, self.unique_times_)
+
+    def _as_functions(self, values: Floats, initial: float) -> NDArray[Any]:
+        functions = np.empty(len(values), dtype=object)
+        functions[:] = [Curve(self.unique_times_, row, initial) for row in values]
+        return functions

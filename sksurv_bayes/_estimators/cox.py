@@ -1,0 +1,64 @@
+"""The Cox model on its partial likelihood."""
+
+from typing import Any, ClassVar
+
+from sklearn.utils._param_validation import StrOptions
+
+from sksurv_bayes._design.training import TrainingData
+from sksurv_bayes._estimators.base import BayesianPH
+from sksurv_bayes._estimators.docstrings import with_shared_docs
+from sksurv_bayes._likelihoods.base import Likelihood
+from sksurv_bayes._likelihoods.partial import partial_likelihood
+
+
+@with_shared_docs
+class BayesianCoxPH(BayesianPH):
+    """Bayesian Cox proportional hazards model, on the partial likelihood.
+
+    It assumes nothing about the baseline hazard. Numeric columns get linear effects, text and
+    categorical columns get dummies, and the columns of term transformers get learned sds.
+
+    Parameters
+    ----------
+    ties : {"efron", "breslow"}, default="efron"
+        The rule for events at the same time.
+    {shared}
+
+    Examples
+    --------
+    >>> from sklearn.pipeline import make_pipeline
+    >>> from sksurv_bayes import BayesianCoxPH, FrailtyEncoder
+    >>> from sksurv_bayes.datasets import load_kidney
+    >>> X, y = load_kidney()
+    >>> model = make_pipeline(FrailtyEncoder("id"), BayesianCoxPH()).fit(X, y)
+    >>> model[-1].posterior_.terms
+    ['frailty(id)']
+    """
+
+    ties: str
+    _parameter_constraints: ClassVar[dict[str, Any]] = {
+        **BayesianPH._parameter_constraints,
+        "ties": [StrOptions({"efron", "breslow"})],
+    }
+
+    def __init__(
+        self,
+        *,
+        ties: str = "efron",
+        strata: Any = None,
+        offset: Any = None,
+        coef_prior: Any = None,
+        sd_prior: Any = None,
+        inference: str = "corrected",
+        n_nodes: int | str = "auto",
+        n_draws: int = 4000,
+        max_iter: int = 100,
+        tol: float = 1e-3,
+        n_jobs: int | None = None,
+        random_state: Any = 0,
+        verbose: int = 0,
+    ) -> None:
+        self._keep_arguments(locals())
+
+    def _likelihood(self, data: TrainingData) -> Likelihood:
+        return partial_likelihood(data.outcome, data.weights, data.rows.strata, ties=self.ties)

@@ -1,0 +1,68 @@
+"""The parts of the estimators' docstrings that they have in common."""
+
+from typing import TypeVar
+
+Class = TypeVar("Class", bound=type)
+
+_SHARED = """strata : str, int or list of them, optional
+        Columns of X whose values each get a baseline hazard of their own.
+    offset : str or int, optional
+        A column of X that is added to the log hazard as it is.
+    coef_prior : Normal or dict of them by effect name, optional
+        The priors of linear effects, in their columns' own units. By default the log hazard
+        ratio for one sd of a column has an sd of 2.5, and that between a column's two values an
+        sd of 5. A single prior's sd also serves for the trend of each smooth.
+    sd_prior : prior or dict of them by term name, optional
+        `~sksurv_bayes.priors.Exponential`, `~sksurv_bayes.priors.HalfNormal`,
+        `~sksurv_bayes.priors.HalfCauchy` or `~sksurv_bayes.priors.Fixed`. By default the typical
+        size of a term's effect on the log hazard is exponential with a median of 0.5.
+    inference : {"corrected", "laplace", "nuts"}, default="corrected"
+        "laplace" is the Laplace approximation inside adaptive Gauss-Hermite quadrature.
+        "corrected" also integrates each frailty level exactly, and allows for skewness. "nuts"
+        samples the exact posterior, and needs the extra ``mcmc``.
+    n_nodes : int or "auto", default="auto"
+        Gauss-Hermite nodes for each learned sd. Past 625 nodes in all, a design with at most
+        eight nodes for each sd takes over.
+    n_draws : int, default=4000
+        The number of draws that "nuts" keeps, over its four chains.
+    max_iter : int, default=100
+        The most Newton steps for one mode.
+    tol : float, default=1e-3
+        A mode is found when it is this close, in posterior sds. A model with no sd to learn has
+        only one mode, and finds it to the square of this.
+    n_jobs : int, optional
+        Threads for a large fit; -1 is all cores. By default, as many as BLAS may use, which
+        joblib lowers in its workers. Results do not depend on it.
+    random_state : int, RandomState or None, default=0
+        The seed of NUTS, and of the draws behind curves and bands. The other two methods fit
+        without random numbers.
+    verbose : int, default=0
+        Show progress.
+
+    Attributes
+    ----------
+    coef_ : ndarray
+        The posterior means of the linear effects, in the order of `summary`.
+    posterior_ : Posterior
+        The sds, the frailty levels and joint draws.
+    log_marginal_likelihood_ : float
+        The log evidence. After "nuts" it is that of the corrected approximation.
+    diagnostics_ : dict
+        Convergence, and the quality of the approximation or of the chains.
+    unique_times_ : ndarray
+        The distinct times in the training target.
+    n_iter_ : int
+        The most Newton steps that any mode took.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : ndarray of str
+        Their names, if they had names."""
+
+
+def with_shared_docs(estimator: Class) -> Class:
+    """Put the shared parameters and attributes where the docstring says ``{shared}``."""
+    if estimator.__doc__:
+        # Python 3.13 and later take the indentation out of docstrings.
+        shared = _SHARED if "    {shared}" in estimator.__doc__ else _SHARED.replace("\n    ", "\n")
+        estimator.__doc__ = estimator.__doc__.replace("{shared}", shared)
+    return estimator

@@ -1,0 +1,26 @@
+"""scikit-survival's step function, with a value at every time from 0 on."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sksurv.functions import StepFunction
+
+from sksurv_bayes._design.targets import TIE_TOLERANCE
+from sksurv_bayes._typing import Floats
+
+
+class Curve(StepFunction):
+    """Equal to `initial` before the first of `x`, and constant after the last."""
+
+    def __init__(self, x: Floats, y: Floats, initial: float) -> None:
+        super().__init__(x, y, domain=(0, np.inf))
+        self.initial = initial
+
+    def __call__(self, x: ArrayLike) -> Any:
+        times = np.atleast_1d(np.asarray(x, dtype=float))
+        if not (times >= 0).all():
+            raise ValueError("Times must not be negative or missing.")
+        passed = np.searchsorted(self.x, times * (1 + TIE_TOLERANCE), side="right")
+        values = np.where(passed > 0, self.y[passed - 1], self.initial)
+        return values[0] if len(values) == 1 else values

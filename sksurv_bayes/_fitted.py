@@ -1,0 +1,80 @@
+"""Find our estimator inside a Pipeline, a search or a wrapper, and feed it raw tables."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+from sklearn.frozen import FrozenEstimator
+from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import check_is_fitted
+
+from sksurv_bayes._design.layout import Rows
+from sksurv_bayes._estimators.base import BayesianPH
+from sksurv_bayes._posterior.posterior import Posterior
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """A fitted estimator with the steps that come before it."""
+
+    steps: tuple[Any, ...]
+    estimator: BayesianPH
+
+    @property
+    def posterior(self) -> Posterior:
+        """The estimator's posterior."""
+        return self.estimator.posterior_
+
+    def rows(self, X: Any) -> Rows:
+        """Take a raw table through every step, to arrays."""
+        return self.estimator._rows(apply_steps(self.steps, X))
+
+
+def unwrap(model: Any) -> Fitted:
+    """Open a fitted estimator, Pipeline or search."""
+    steps, final = split_model(model)
+    if hasattr(final, "estimator") and type(final).__name__ == "CompetingRisks":
+        raise TypeError(
+            "This function takes the model of one cause, such as model.estimators_[cause]. "
+            "For all causes together, use cumulative_incidence."
+        )
+    if not isinstance(final, BayesianPH):
+        raise TypeError(
+            "model must be an estimator of sksurv_bayes, or a Pipeline or search that ends in "
+            f"one; got {type(final).__name__}."
+        )
+    final._check_fitted()
+    return Fitted(steps, final)
+
+
+def split_model(model: Any) -> tuple[tuple[Any, ...], Any]:
+    """Return the transformers in order, and what they feed."""
+    steps: list[Any] = []
+    while True:
+        if isinstance(model, FrozenEstimator):
+            model = model.estimator
+        elif isinstance(model, Pipeline):
+            steps += [step for _, step in model.steps[:-1] if step not in (None, "passthrough")]
+            model = model.steps[-1][1]
+        elif hasattr(model, "refit"):
+            check_is_fitted(model)
+            if not hasattr(model, "best_estimator_"):
+                raise ValueError("The search kept no model. Fit it with refit=True.")
+            model = model.best_estimator_
+        elif type(model).__module__ == "sksurv.metrics":
+            check_is_fitted(model, "estimator_")
+            model = model.estimator_
+        else:
+            return tuple(steps), model
+
+
+def apply_steps(steps: tuple[Any, ...], X: Any) -> Any:
+    """Transform a raw table."""
+    for step in steps:
+        X = step.transform(X)
+    return X
+
+
+def index_of(X: Any) -> pd.Index | None:
+    """Return the row labels that a result with a row for each of X's should keep."""
+    return X.index if isinstance(X, pd.DataFrame) else None

@@ -1,0 +1,1 @@
+"""Moments, quantiles and draws of a posterior, whichever method made it."""

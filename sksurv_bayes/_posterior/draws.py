@@ -1,0 +1,98 @@
+"""Joint draws of the sds, the effects and the baseline. Arrays have a column a draw."""
+
+import numpy as np
+
+from sksurv_bayes._baselines.base import BaselineInputs, Curves
+from sksurv_bayes._design.layout import Rows, Term
+from sksurv_bayes._posterior.noise import Noise
+from sksurv_bayes._posterior.state import PosteriorState
+from sksurv_bayes._typing import Floats, Ints
+
+_BASELINE_NOISE_ROWS = 128
+_CACHED_STRATA = 32
+
+
+class Draws:
+    """The core is drawn at once; levels and baselines are drawn when they are asked for."""
+
+    def __init__(self, state: PosteriorState, noise: Noise, nodes: Ints | None = None) -> None:
+        mixture = state.mixture
+        self._state, self._noise, self.n_draws = state, noise, noise.n_draws
+        if nodes is None:
+            nodes = np.searchsorted(np.cumsum(mixture.weights)[:-1], noise.uniforms())
+        self._anchors = mixture.anchors[nodes]
+        rank = mixture.factors.shape[2]
+        normals = noise.normals(rank + _BASELINE_NOISE_ROWS * state.baseline.is_step)
+        self._baseline_normals = normals[rank:]
+        self.core = np.ascontiguousarray(mixture.means[nodes].T)
+        for node in np.unique(nodes) if rank else ():
+            self.core[:, nodes == node] += mixture.factors[node] @ normals[:rank, nodes == node]
+        self.sds = {name: self._draw_sd(i, name, nodes) for i, name in enumerate(state.marginals)}
+        self._curves: dict[int, Curves] = {}
+
+    def dense_effects(self, span: slice) -> Floats:
+        """Return the draws of some effects of the core."""
+        return self.core[self._state.n_baseline :][span]
+
+    def levels(self, term: Term, codes: Ints) -> Floats:
+        """Return the draws of some of a frailty term's levels."""
+        state, levels = self._state, self._state.mixture.levels
+        if levels is None or term not in state.eliminated:
+            return self.dense_effects(term.span)[codes]
+        place = state.eliminated.index(term)
+        values = state.loadings(term)[codes] @ self.core
+        values += levels.intercepts[:, state.among_eliminated(term)][:, codes].T[:, self._anchors]
+        for source, other in enumerate(state.eliminated[place:], place):
+            roots = levels.roots[:, codes, place, source].T[:, self._anchors]
+            values += roots * self._noise.keyed(other.name, codes)
+        return values
+
+    def beyond_span(self, name: str, n_columns: int) -> Floats:
+        """Return prior draws for a rotated term's columns, to be used outside its span."""
+        return self.sds[name] * self._noise.keyed(name, np.arange(n_columns))
+
+    def log_hazard(self, rows: Rows) -> Floats:
+        """Return each row's log hazard, relative to the baseline that `curves` draws."""
+        layout = self._state.layout
+        eta = rows.dense @ self.dense_effects(slice(layout.n_dense))
+        if rows.offset.any():
+            eta += rows.offset[:, None]
+        for place, term in enumerate(layout.frailties):
+            codes = rows.codes[:, place]
+            keys = np.where(codes < 0, -1 - rows.new_labels[:, place], codes)
+            distinct, which = np.unique(keys, return_inverse=True)
+            new, seen = distinct[distinct < 0], distinct[distinct >= 0]
+            population = self.sds[term.name] * self._noise.keyed(f"new {term.name}", -new)
+            effects = np.vstack([population, self.levels(term, seen)])[which]
+            if (rows.multipliers[:, place] != 1).any():
+                effects *= rows.multipliers[:, place, None]
+            eta += effects
+        for name, block in rows.beyond_span.items():
+            eta += block @ self.beyond_span(name, block.shape[1])
+        return eta
+
+    def curves(self, stratum: int) -> Curves:
+        """Return the draws of a stratum's baseline."""
+        found = self._curves.get(stratum)
+        if found is None:
+            inputs = BaselineInputs(self.core, self._anchors, lambda n: self._own_noise(stratum, n))
+            found = self._state.baseline.draw(stratum, inputs)
+            if len(self._curves) >= _CACHED_STRATA:
+                self._curves = {}
+            self._curves[stratum] = found
+        return found
+
+    def _own_noise(self, stratum: int, n_rows: int) -> Floats:
+        if not stratum:
+            return self._baseline_normals[:n_rows]
+        return self._noise.keyed("baseline", stratum * _BASELINE_NOISE_ROWS + np.arange(n_rows))
+
+    def _draw_sd(self, index: int, name: str, nodes: Ints) -> Floats:
+        """Spread each node's draws over its share of the sd's marginal, which is continuous."""
+        mixture, marginal = self._state.mixture, self._state.marginals[name]
+        if marginal is None or mixture.n_chains:
+            return np.exp(mixture.log_sds[nodes, index])
+        _, rank = np.unique(mixture.log_sds[:, index], return_inverse=True)
+        masses = np.bincount(rank, mixture.weights)
+        above = np.cumsum(masses)[rank[nodes]]
+        return np.exp(marginal.quantile(above - masses[rank[nodes]] * self._noise.uniforms()))

@@ -1,0 +1,129 @@
+"""Exact means and variances under a mixture: of the effects, and of rows' log hazards."""
+
+from functools import cached_property
+
+import numpy as np
+
+from sksurv_bayes._design.layout import Rows, Term
+from sksurv_bayes._posterior.state import PosteriorState
+from sksurv_bayes._threads import chunks
+from sksurv_bayes._typing import Floats
+
+_BLOCK = 1_000_000
+
+
+class Moments:
+    """Log hazards are relative to the average training row."""
+
+    def __init__(self, state: PosteriorState) -> None:
+        self._state, self._mixture, self._layout = state, state.mixture, state.layout
+        self.core_mean = self._mixture.weights @ self._mixture.means
+
+    @cached_property
+    def effects(self) -> Floats:
+        """The mean of every effect."""
+        state, levels = self._state, self._mixture.levels
+        mean = self.core_mean[state.n_baseline : state.n_baseline + state.n_core_effects]
+        if levels is None:
+            return mean
+        intercepts = self._anchor_weights @ levels.intercepts
+        return np.concatenate([mean, intercepts + levels.loadings @ self.core_mean])
+
+    @cached_property
+    def core_root(self) -> Floats:
+        """A square root of the covariance of the core."""
+        mixture = self._mixture
+        apart = (mixture.means - self.core_mean) * np.sqrt(mixture.weights)[:, None]
+        if len(mixture.weights) == 1:
+            return mixture.factors[0]
+        if not mixture.factors.size and len(apart) <= apart.shape[1]:
+            return apart.T
+        covariance = apart.T @ apart
+        if mixture.factors.size:
+            for weight, factor in zip(mixture.weights, mixture.factors, strict=True):
+                covariance += weight * (factor @ factor.T)
+        sds = np.sqrt(covariance.diagonal())
+        values, vectors = np.linalg.eigh(covariance / np.outer(sds, sds))
+        return sds[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
+
+    @cached_property
+    def level_covariances(self) -> Floats:
+        """Each eliminated level's covariance between its terms, given the core."""
+        levels = self._mixture.levels
+        assert levels is not None
+        weights, (_, n_groups, n_terms, _) = self._anchor_weights, levels.roots.shape
+        apart = (levels.intercepts - weights @ levels.intercepts).reshape(-1, n_terms, n_groups)
+        within = np.einsum("a,agik,agjk->gij", weights, levels.roots, levels.roots)
+        return within + np.einsum("a,aig,ajg->gij", weights, apart, apart)
+
+    def eliminated_sds(self, term: Term) -> Floats:
+        """Return the sd of each level of an eliminated term."""
+        place = self._state.eliminated.index(term)
+        shared = self._state.loadings(term) @ self.core_root
+        return np.sqrt(self.level_covariances[:, place, place] + (shared**2).sum(axis=1))
+
+    def mean(self, rows: Rows) -> Floats:
+        """Return the mean log hazard of each row."""
+        mean = rows.dense @ self.effects[: self._layout.n_dense] + rows.offset
+        for place, term in enumerate(self._layout.frailties):
+            codes = rows.codes[:, place]
+            mean += (
+                np.where(codes < 0, 0.0, self.effects[term.span][codes])
+                * rows.multipliers[:, place]
+            )
+        return mean - self._average_mean
+
+    def sd(self, rows: Rows) -> Floats:
+        """Return the sd of each row's log hazard. A new group has the population's variance."""
+        variances = np.empty(len(rows))
+        for part in chunks(len(rows), _BLOCK // max(len(self.core_mean), 1)):
+            variances[part] = self._variances(rows.take(part))
+        return np.sqrt(variances)
+
+    @cached_property
+    def average_row(self) -> Floats:
+        """The average training row's log hazard as a linear function of the core."""
+        state, row = self._state, np.zeros(len(self.core_mean))
+        first, stop = self._layout.n_dense, state.n_core_effects
+        row[state.n_baseline + first : state.n_baseline + stop] = state.level_shares[: stop - first]
+        if self._mixture.levels is not None:
+            row += state.level_shares[stop - first :] @ self._mixture.levels.loadings
+        return row
+
+    @cached_property
+    def average_intercept(self) -> float:
+        """What `average_row` leaves out of that log hazard."""
+        return self._average_mean - float(self.average_row @ self.core_mean)
+
+    @cached_property
+    def _average_mean(self) -> float:
+        return float(self._state.level_shares @ self.effects[self._layout.n_dense :])
+
+    @cached_property
+    def _anchor_weights(self) -> Floats:
+        return np.bincount(self._mixture.anchors, self._mixture.weights)
+
+    def _variances(self, rows: Rows) -> Floats:
+        state, layout, root = self._state, self._layout, self.core_root
+        start = state.n_baseline
+        moves = rows.dense @ root[start : start + layout.n_dense]
+        variances = np.zeros(len(rows))
+        seen = np.where(rows.codes < 0, 0.0, rows.multipliers)
+        for place, term in enumerate(layout.frailties):
+            codes = rows.codes[:, place]
+            if term in state.eliminated:
+                moves += seen[:, place, None] * (state.loadings(term)[codes] @ root)
+            else:
+                moves += seen[:, place, None] * root[start + term.start + np.maximum(codes, 0)]
+            if (codes < 0).any():
+                variances += (
+                    (codes < 0) * rows.multipliers[:, place] ** 2 * state.mean_square(term.name)
+                )
+        if layout.frailties:
+            moves -= self.average_row @ root
+        if count := len(state.eliminated):
+            own, blocks = seen[:, -count:], self.level_covariances[rows.codes[:, -1]]
+            variances += np.einsum("is,ist,it->i", own, blocks, own)
+        for name, block in rows.beyond_span.items():
+            variances += (block**2).sum(axis=1) * state.mean_square(name)
+        return variances + np.einsum("ij,ij->i", moves, moves)

@@ -1,0 +1,259 @@
+"""The object behind an estimator's ``posterior_``."""
+
+from functools import cached_property
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy.special import ndtr
+from sklearn.utils import check_random_state
+
+from sksurv_bayes._design.layout import Term
+from sksurv_bayes._extras import import_extra
+from sksurv_bayes._memory import require_memory
+from sksurv_bayes._posterior.draws import Draws
+from sksurv_bayes._posterior.moments import Moments
+from sksurv_bayes._posterior.noise import BalancedNoise, IndependentNoise
+from sksurv_bayes._posterior.state import PosteriorState
+from sksurv_bayes._posterior.tables import (
+    Summary,
+    summarise_mixture,
+    summarise_normal,
+    tail_probability,
+)
+from sksurv_bayes._quadrature.marginal import Marginal
+from sksurv_bayes._threads import use_cores
+from sksurv_bayes._typing import Floats
+
+# The draws behind curves and bands. An interval's end is good to about 0.06 posterior sd.
+N_DRAWS = 2048
+
+
+class Posterior:
+    """The joint posterior of a fitted estimator, the same for every inference method.
+
+    Terms are named as their transformers name them, such as ``s(age)`` or ``frailty(id)``. The
+    random walk of a smooth baseline hazard is the term ``baseline``.
+    """
+
+    def __init__(self, state: PosteriorState) -> None:
+        self._state = state
+
+    @property
+    def terms(self) -> list[str]:
+        """The names of the terms that have an sd."""
+        return list(self._state.marginals)
+
+    def sd_summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Summarise the sd of each term.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            The probability of the equal-tailed interval.
+
+        Returns
+        -------
+        DataFrame
+            A row a term, with ``mean``, ``sd``, ``lower`` and ``upper``.
+        """
+        tail, rows = tail_probability(level), []
+        for name, marginal in self._state.marginals.items():
+            if marginal is None:
+                value = np.sqrt(self._state.mean_square(name))
+                rows.append([value, 0.0, value, value])
+                continue
+            sds = np.exp(marginal.grid)
+            mean = marginal.mean_of(sds)
+            ends = np.exp(marginal.quantile(np.array([tail, 1 - tail])))
+            rows.append([mean, np.sqrt(marginal.mean_of((sds - mean) ** 2)), *ends])
+        index = pd.Index(self.terms, name="term")
+        return pd.DataFrame(rows, index, ["mean", "sd", "lower", "upper"], dtype=float)
+
+    def sd_cdf(self, term: str, x: ArrayLike) -> Floats:
+        """Evaluate the posterior probability that a term's sd is at most `x`.
+
+        Parameters
+        ----------
+        term : str
+            The term's name.
+        x : array-like
+            Values of the sd.
+
+        Returns
+        -------
+        ndarray
+            Shaped like `x`.
+        """
+        marginal, x = self._marginal(term), np.asarray(x, dtype=float)
+        if marginal is None:
+            return 1.0 * (x >= np.sqrt(self._state.mean_square(term)))
+        return np.interp(np.log(np.maximum(x, 1e-300)), marginal.grid, marginal.cdf, left=0.0)
+
+    def sd_pdf(self, term: str, x: ArrayLike) -> Floats:
+        """Evaluate the posterior density of a term's sd.
+
+        Parameters
+        ----------
+        term : str
+            The name of a term whose sd is not fixed.
+        x : array-like
+            Values of the sd.
+
+        Returns
+        -------
+        ndarray
+            Shaped like `x`.
+        """
+        marginal, x = self._marginal(term), np.asarray(x, dtype=float)
+        if marginal is None:
+            raise ValueError(f"The sd of {term} is fixed, so it has no density. See sd_summary().")
+        # The density of an sd is flat next to 0, where a table of its log has to stop.
+        log_sd = np.maximum(np.log(np.maximum(x, 1e-300)), marginal.grid[0])
+        return np.exp(marginal.log_pdf(log_sd) - log_sd) * (x >= 0)
+
+    def term_summary(self, term: str, level: float = 0.95) -> pd.DataFrame:
+        """Summarise a term's coefficients.
+
+        Parameters
+        ----------
+        term : str
+            The name of a frailty, a ridge block or a smooth.
+        level : float, default=0.95
+            The probability of the equal-tailed interval.
+
+        Returns
+        -------
+        DataFrame
+            ``mean``, ``sd``, ``lower`` and ``upper``, with a row for each level of a frailty by
+            its label, or for each column of a block. A ridge block's effects are for one sd of
+            each column. To see a smooth, use `~sksurv_bayes.inspection.smooth_effect`.
+        """
+        found, state, moments = self._term(term), self._state, self._moments
+        mean = moments.effects[found.span]
+        if found in state.eliminated:
+            table = summarise_normal(mean, moments.eliminated_sds(found), level)
+        elif found.rotation is not None:
+            root = found.rotation @ moments.core_root[state.n_baseline :][found.span]
+            unseen = np.maximum(1 - (found.rotation**2).sum(axis=1), 0.0)
+            variances = (root**2).sum(axis=1) + unseen * state.mean_square(term)
+            table = summarise_normal(found.rotation @ mean, np.sqrt(variances), level)
+        else:
+            table = summarise_mixture(state.mixture.weights, *self._components(found.span), level)
+        return pd.DataFrame(table, index=pd.Index(list(found.labels), name=term))
+
+    def sample(self, n: int, random_state: Any = None) -> pd.DataFrame:
+        """Draw from the joint posterior. After NUTS this resamples the chains' draws.
+
+        Parameters
+        ----------
+        n : int
+            The number of draws.
+        random_state : int, RandomState or Generator, optional
+            The source of randomness.
+
+        Returns
+        -------
+        DataFrame
+            A row a draw. The columns are the linear effects by name, each term's coefficients
+            as in ``frailty(id)[7]``, and the sds as in ``sd(frailty(id))``.
+        """
+        if not isinstance(n, Integral) or n < 1:  # type: ignore[operator]
+            raise ValueError(f"n must be a positive whole number; got {n!r}.")
+        names, blocks = [], []
+        for name, (labels, values) in self._variables(int(n), random_state).items():
+            if name == "coef":
+                names += labels
+            else:
+                names += [f"sd({x})" if name == "sd" else f"{name}[{x}]" for x in labels]
+            blocks.append(values)
+        return pd.DataFrame(np.vstack(blocks).T, columns=names)
+
+    def to_arviz(self) -> Any:
+        """Export draws for ArviZ. It needs the extra ``mcmc``.
+
+        Returns
+        -------
+        xarray.DataTree
+            Its ``posterior`` has ``coef``, ``sd`` and a variable a term. These are NUTS's own
+            chains, or else four chains of 1,000 independent draws.
+        """
+        xarray = import_extra("xarray", "mcmc")
+        mixture = self._state.mixture
+        chains = mixture.n_chains or 4
+        nodes = np.arange(len(mixture.weights)) if mixture.n_chains else None
+        count = 4000 if nodes is None else len(nodes)
+        variables: dict[str, Any] = {}
+        coords: dict[str, Any] = {"chain": range(chains), "draw": range(count // chains)}
+        for name, (labels, values) in self._variables(count, self._state.seed, nodes).items():
+            if labels:
+                safe = name.replace("/", "÷")  # A slash would be a path in the tree.
+                dimension = {"coef": "effect", "sd": "term"}.get(name, f"{safe}_level")
+                coords[dimension] = labels
+                shaped = values.T.reshape(chains, -1, len(labels))
+                variables[safe] = (("chain", "draw", dimension), shaped)
+        return xarray.DataTree.from_dict({"posterior": xarray.Dataset(variables, coords)})
+
+    def __repr__(self) -> str:
+        return f"Posterior({len(self._state.layout.linear_names)} linear effects, {self.terms})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_state": self._state}
+
+    @cached_property
+    def _moments(self) -> Moments:
+        return Moments(self._state)
+
+    @cached_property
+    def _draws(self) -> Draws:
+        with use_cores(1):
+            return Draws(self._state, BalancedNoise(N_DRAWS, self._state.seed))
+
+    def _linear_summary(self, level: float) -> tuple[Summary, Floats]:
+        """Summarise the linear effects in their columns' units, with P(effect > 0)."""
+        layout, weights = self._state.layout, self._state.mixture.weights
+        span = slice(len(layout.linear_names))
+        means, sds = (part / layout.scales[span] for part in self._components(span))
+        positive = ndtr(means / sds) if sds.any() else means > 0
+        return summarise_mixture(weights, means, sds, level), weights @ positive
+
+    def _components(self, span: slice) -> tuple[Floats, Floats]:
+        """Return each node's means and sds for some effects of the core."""
+        mixture, start = self._state.mixture, self._state.n_baseline
+        factors = mixture.factors[:, start:][:, span]
+        return mixture.means[:, start:][:, span], np.sqrt((factors**2).sum(axis=2))
+
+    def _variables(
+        self, n: int, random_state: Any, nodes: Any = None
+    ) -> dict[str, tuple[list[Any], Floats]]:
+        state, layout = self._state, self._state.layout
+        job = f"{n:,} draws of {layout.n_effects:,} coefficients"
+        require_memory(5.0 * n * layout.n_effects, job, "Ask for fewer draws.")
+        if not isinstance(random_state, np.random.Generator):
+            random_state = np.random.default_rng(check_random_state(random_state).randint(2**31))
+        draws = Draws(state, IndependentNoise(n, random_state), nodes)
+        free = draws.dense_effects(slice(layout.n_unpenalised)) / layout.scales[:, None]
+        variables = {"coef": ([*layout.linear_names, *layout.trend_names], free)}
+        for term in layout.terms:
+            values = draws.levels(term, np.arange(term.size))
+            if term.rotation is not None:
+                prior = draws.beyond_span(term.name, len(term.rotation))
+                values = prior + term.rotation @ (values - term.rotation.T @ prior)
+            name = f"{term.name} term" if term.name in ("coef", "sd") else term.name
+            variables[name] = (list(term.labels), values)
+        variables["sd"] = (self.terms, np.array(list(draws.sds.values())).reshape(-1, n))
+        return variables
+
+    def _marginal(self, term: str) -> Marginal | None:
+        if term not in self._state.marginals:
+            raise ValueError(f"The model has no term {term!r}. Its terms are {self.terms}.")
+        return self._state.marginals[term]
+
+    def _term(self, name: str) -> Term:
+        self._marginal(name)
+        for term in self._state.layout.terms:
+            if term.name == name:
+                return term
+        raise ValueError("To see the baseline, use sksurv_bayes.prediction.baseline_hazard.")

@@ -1,0 +1,60 @@
+"""The four columns that every answer has: mean, sd, lower and upper."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from sksurv_bayes._typing import Floats
+
+Summary = dict[str, Floats]
+
+
+def tail_probability(level: Any) -> float:
+    """Check a credible level, and return the probability beyond each end of its interval."""
+    if not isinstance(level, Real) or not 0 < level < 1:  # type: ignore[operator]
+        raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level!r}.")
+    return (1 - float(level)) / 2
+
+
+def summarise_normal(mean: Floats, sd: Floats, level: float) -> Summary:
+    """Summarise normal distributions."""
+    half = ndtri(1 - tail_probability(level)) * sd
+    return {"mean": mean, "sd": sd, "lower": mean - half, "upper": mean + half}
+
+
+def summarise_draws(draws: Floats, level: float) -> Summary:
+    """Summarise draws along the last axis. They are sorted in place, and may be infinite."""
+    tail, count = tail_probability(level), draws.shape[-1]
+    with np.errstate(invalid="ignore"):
+        mean = draws.mean(axis=-1)
+        centred = draws - mean[..., None]
+    sd = np.sqrt(np.einsum("...i,...i->...", centred, centred) / count)
+    draws.sort(axis=-1)  # NumPy's vectorised sort beats its selection.
+    rank = min(int(tail * count), count - 1)
+    return {
+        "mean": mean,
+        "sd": np.where(np.isinf(mean), np.inf, sd),
+        "lower": draws[..., rank].copy(),
+        "upper": draws[..., count - 1 - rank].copy(),
+    }
+
+
+def summarise_mixture(weights: Floats, means: Floats, sds: Floats, level: float) -> Summary:
+    """Summarise mixtures of normals, with a row a component. Draws are components with sd 0."""
+    if len(weights) == 1:
+        return summarise_normal(means[0], sds[0], level)
+    if not sds.any():
+        return summarise_draws(means.T.copy(), level)
+    mean = weights @ means
+    sd = np.sqrt(weights @ (sds**2 + (means - mean) ** 2))
+    tail = tail_probability(level)
+    wanted = np.array([[tail], [1 - tail]])
+    each = means[:, None] + sds[:, None] * ndtri(wanted)
+    low, high = each.min(axis=0), each.max(axis=0)
+    for _ in range(45):
+        middle = (low + high) / 2
+        below = np.tensordot(weights, ndtr((middle - means[:, None]) / sds[:, None]), 1) < wanted
+        low, high = np.where(below, middle, low), np.where(below, high, middle)
+    return {"mean": mean, "sd": sd, "lower": low[0], "upper": low[1]}

@@ -1,0 +1,30 @@
+"""Risk scores."""
+
+from typing import Any
+
+import pandas as pd
+
+from sksurv_bayes._fitted import index_of, unwrap
+from sksurv_bayes._posterior.tables import summarise_normal
+
+
+def risk_scores(model: Any, X: Any, level: float = 0.95) -> pd.DataFrame:
+    """Summarise each row's log hazard, relative to the average training row.
+
+    Parameters
+    ----------
+    model : estimator, Pipeline or search
+        A fitted model.
+    X : DataFrame or array-like
+        The raw table. A group that was not in training has the population's variance.
+    level : float, default=0.95
+        The probability of the interval, which is the normal one for the mean and sd.
+
+    Returns
+    -------
+    DataFrame
+        ``mean``, ``sd``, ``lower`` and ``upper``, with the index of X.
+    """
+    fitted = unwrap(model)
+    rows, moments = fitted.rows(X), fitted.posterior._moments
+    return pd.DataFrame(summarise_normal(moments.mean(rows), moments.sd(rows), level), index_of(X))
