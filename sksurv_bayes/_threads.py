@@ -14,6 +14,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
+import numpy as np
 from joblib import cpu_count
 from threadpoolctl import ThreadpoolController
 
@@ -95,7 +96,14 @@ def parallel_map(
     pool = _pool.get()
     if pool is None or len(items) < 2 or size < _SMALLEST_SHARED_JOB:
         return [function(item) for item in items]
-    return list(pool.map(function, items))
+    # NumPy's handling of overflow is a setting of each thread.
+    handling = np.geterr()
+
+    def run(item: Item) -> Result:
+        with np.errstate(**handling):
+            return function(item)
+
+    return list(pool.map(run, items))
 
 
 def chunks(length: int, step: int) -> list[slice]:

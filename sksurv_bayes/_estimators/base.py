@@ -252,7 +252,7 @@ class BayesianPH(SurvivalAnalysisMixin, BaseEstimator):
         )
         layout, shares = data.encoding.layout, np.empty(0)
         if layout.frailties:
-            shares = model.matrix.levels_transposed @ data.weights / data.weights.sum()
+            shares = model.matrix.level_totals(data.weights) / data.weights.sum()
         state = PosteriorState(
             layout=layout,
             n_baseline=model.likelihood.n_baseline,

@@ -115,14 +115,15 @@ class LatentModel:
 
     def pull_back(self, by_eta: Floats, by_baseline: Floats) -> Floats:
         """Turn derivatives by η and by the baseline's parameters into derivatives by W."""
-        with np.errstate(all="ignore"):
-            return np.concatenate([by_baseline, self.matrix.transposed_times(by_eta)])
+        by_effect = self.matrix.transposed_times(by_eta)
+        return np.concatenate([by_baseline, by_effect]) if len(by_baseline) else by_effect
 
     def position(self, coefficients: Floats) -> Position:
-        """Evaluate the log likelihood and its gradient at one vector."""
+        """Evaluate the log likelihood and its gradient at one vector. They may not be finite."""
         column = coefficients[:, None]
-        point = self.evaluate(self.eta(column), column)
-        gradient = self.pull_back(point.eta_gradient[:, 0], point.baseline_gradient[:, 0])
+        with np.errstate(all="ignore"):
+            point = self.likelihood.evaluate(self.eta(column), column[: self.likelihood.n_baseline])
+            gradient = self.pull_back(point.eta_gradient[:, 0], point.baseline_gradient[:, 0])
         return Position(coefficients, point, gradient)
 
     def hessian(self, position: Position) -> Hessian:

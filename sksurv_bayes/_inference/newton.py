@@ -120,7 +120,7 @@ def _line_search(
         trial = model.position(position.coefficients + length * step)
         gain = trial.value - position.value + prior.change(length * step)
         good = gain >= _SUFFICIENT_GAIN * length * slope - _rounding(position)
-        if good and np.isfinite(trial.gradient).all():
+        if good and np.isfinite(gain) and np.isfinite(trial.gradient).all():
             return trial
         length *= 0.5 if cut < 2 else 0.2
     return None

@@ -51,7 +51,7 @@ def integrable_levels(model: LatentModel, position: Position) -> Ints:
     plain = ((matrix.multipliers == 0) | (matrix.multipliers == 1)).all(axis=0)
     frailties = [block.span for block in model.blocks if block.span.start >= model.first_level]
     sizes = [span.stop - span.start for span in frailties]
-    at_risk = matrix.levels_transposed @ position.point.curvature[:, 0] > 0
+    at_risk = matrix.level_totals(position.point.curvature[:, 0]) > 0
     return model.first_level + np.flatnonzero(np.repeat(plain, sizes) & at_risk)
 
 
@@ -72,7 +72,7 @@ class Penalty:
         if not len(levels):
             return Quadratic(float(values.sum()), gradient, precision, levels, np.empty(0))
 
-        expected = model.matrix.levels_transposed @ position.point.curvature[:, 0]
+        expected = model.matrix.level_totals(position.point.curvature[:, 0])
         expected = expected[levels - model.first_level]
         events = position.gradient[levels] + expected
         prior, present = precision[levels], distance[levels]

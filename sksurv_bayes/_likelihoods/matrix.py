@@ -29,40 +29,38 @@ class DesignMatrix:
         return regular_rows(self.level_columns, self.multipliers, self.n_levels)
 
     @cached_property
-    def levels_transposed(self) -> sparse.csc_array:
-        """Zᵀ, kept because transposing costs more than a small product does."""
-        return self.levels.T
-
-    @cached_property
     def squared_levels(self) -> sparse.csr_array:
         """Z with each entry squared."""
         return regular_rows(self.level_columns, self.multipliers**2, self.n_levels)
 
     def times(self, effects: Floats) -> Floats:
-        """Return [X, Z] @ effects, for one column of effects or several."""
-        dense_effects = np.ascontiguousarray(effects[: self.n_dense])
-        if len(self._shares) == 1:
-            product = self.dense @ dense_effects
-        else:
-            product = np.empty((self.n_rows, *effects.shape[1:]))
-            parallel_map(
-                lambda rows: np.dot(self.dense[rows], dense_effects, out=product[rows]),
-                self._shares,
-                self.dense.size,
-            )
-        if self.n_levels:
-            product += self.levels @ effects[self.n_dense :]
+        """Return [X, Z] @ effects, for a matrix of effects."""
+        effects = np.ascontiguousarray(effects)
+        dense_effects, level_effects = effects[: self.n_dense], effects[self.n_dense :]
+        product = np.empty((self.n_rows, effects.shape[1]))
+
+        def share(rows: slice) -> None:
+            np.dot(self.dense[rows], dense_effects, out=product[rows])
+            if self.n_levels:
+                columns, multipliers = self.level_columns[rows], self.multipliers[rows]
+                _add_levels(columns, multipliers, level_effects, product[rows])
+
+        parallel_map(share, self._shares, self.dense.size)
         return product
 
     def transposed_times(self, values: Floats) -> Floats:
-        """Return [X, Z]ᵀ @ values."""
+        """Return [X, Z]ᵀ @ values, for a vector of values."""
         parts = parallel_map(
-            lambda rows: np.dot(values[rows].T, self.dense[rows]).T, self._shares, self.dense.size
+            lambda rows: np.dot(values[rows], self.dense[rows]), self._shares, self.dense.size
         )
         product = sum(parts[1:], parts[0])
-        if not self.n_levels:
-            return product
-        return np.concatenate([product, self.levels_transposed @ values])
+        return np.concatenate([product, self.level_totals(values)]) if self.n_levels else product
+
+    def level_totals(self, values: Floats) -> Floats:
+        """Return Zᵀ @ values, for a vector of values."""
+        totals = np.zeros(self.n_levels)
+        _total_by_level(self.level_columns, self.multipliers, np.ascontiguousarray(values), totals)
+        return totals
 
     def gram(self, weights: Floats) -> Floats:
         """Return Xᵀ diag(weights) X."""
@@ -72,6 +70,9 @@ class DesignMatrix:
 def weighted_gram(matrix: Floats, weights: Floats | None = None) -> Floats:
     """Return matrixᵀ diag(weights) matrix by symmetric rank-k updates; weights are >= 0."""
     width = matrix.shape[1]
+    if matrix.size <= _GRAM_BLOCK:
+        scaled = matrix if weights is None else matrix * np.sqrt(weights)[:, None]
+        return np.dot(scaled.T, scaled)
 
     def share(rows: slice) -> Floats:
         block = matrix[rows]
@@ -100,8 +101,9 @@ def regular_rows(columns: Ints, values: Floats, n_columns: int) -> sparse.csr_ar
 
 def parts_of(matrix: sparse.csr_array) -> tuple[Ints, Ints, Floats]:
     """Unpack a sparse matrix for a kernel, always with the same index type."""
-    starts, columns = (a.astype(np.int32, copy=False) for a in (matrix.indptr, matrix.indices))
-    return starts, columns, matrix.data
+    if matrix.indptr.dtype == matrix.indices.dtype == np.int32:
+        return matrix.indptr, matrix.indices, matrix.data
+    return matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data
 
 
 def sparse_gram(matrix: sparse.csr_array, weights: Floats) -> Floats:
@@ -122,6 +124,22 @@ def scale_rows(matrix: sparse.csr_array, weights: Floats) -> sparse.csr_array:
     """Return diag(weights) matrix."""
     data = matrix.data * np.repeat(weights, np.diff(matrix.indptr))
     return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+@kernel
+def _add_levels(columns: Ints, multipliers: Floats, effects: Floats, out: Floats) -> None:
+    for row in range(len(out)):
+        for term in range(columns.shape[1]):
+            level, multiplier = columns[row, term], multipliers[row, term]
+            for column in range(out.shape[1]):
+                out[row, column] += multiplier * effects[level, column]
+
+
+@kernel
+def _total_by_level(columns: Ints, multipliers: Floats, values: Floats, totals: Floats) -> None:
+    for row in range(len(values)):
+        for term in range(columns.shape[1]):
+            totals[columns[row, term]] += multipliers[row, term] * values[row]
 
 
 @kernel
