@@ -1,0 +1,245 @@
+"""The effect of one column, or of a set of coordinates, on the log hazard."""
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy.spatial import ConvexHull, QhullError
+from scipy.special import ndtr, ndtri
+
+from sksurv_bayes._design.layout import Layout, Rows
+from sksurv_bayes._fitted import Fitted, unwrap
+from sksurv_bayes._memory import require_memory
+from sksurv_bayes._posterior.posterior import Posterior
+from sksurv_bayes._posterior.tables import summarise_normal, tail_probability
+from sksurv_bayes._tables import as_frame, is_numeric, numeric_matrix, resolve_columns
+from sksurv_bayes._threads import chunks, use_cores
+from sksurv_bayes._typing import Bools, Floats
+from sksurv_bayes.inspection._what_if import RawTable, key_name
+
+_GRID_POINTS = 100
+_MAP_POINTS = {2: 60, 3: 15}
+_PROBED_ROWS = 32
+_POINTS_AT_ONCE = 256
+
+
+def smooth_effect(
+    model: Any,
+    X: Any,
+    column: str | int,
+    grid: ArrayLike | None = None,
+    simultaneous: bool = False,
+    level: float = 0.95,
+) -> pd.DataFrame:
+    """Summarise a column's effect on the log hazard, centred over the training rows.
+
+    Parameters
+    ----------
+    model : estimator, Pipeline or search
+        A fitted model.
+    X : DataFrame or array-like
+        The raw table. It sets the default grid, and does not change the effect.
+    column : str or int
+        A raw column with a smooth. A linear column gives its line, and a text column its levels.
+    grid : array-like, optional
+        Values in the column's own units. By default, 100 even steps over its range in X.
+    simultaneous : bool, default=False
+        Give a band that holds the whole curve over the grid, instead of each point on its own.
+    level : float, default=0.95
+        The probability of the band.
+
+    Returns
+    -------
+    DataFrame
+        The grid under the column's name, then ``mean``, ``sd``, ``lower`` and ``upper``.
+    """
+    tail = tail_probability(level)
+    fitted, table = unwrap(model), RawTable(X)
+    name = table.name(column)
+    if grid is not None:
+        values = table.read_values(name, grid, "grid")
+    elif table.is_continuous(name):
+        values = pd.Index(np.linspace(*table.distinct(name)[[0, -1]], _GRID_POINTS))
+    else:
+        values = table.distinct(name)
+    with use_cores():
+        effect = _isolate(fitted, table, pd.DataFrame({name: values}))
+        mean, sd = effect.moments()
+        summary = summarise_normal(mean, sd, level)
+        if simultaneous:
+            multiple = max(effect.largest_deviation(mean, sd, level), ndtri(1 - tail))
+            summary |= {"lower": mean - multiple * sd, "upper": mean + multiple * sd}
+    return pd.DataFrame({key_name(name): values, **summary})
+
+
+def spatial_effect(
+    model: Any, X: Any, columns: Any, grid: Any = None, level: float = 0.95
+) -> pd.DataFrame:
+    """Summarise a surface's effect on the log hazard, centred over the training rows.
+
+    Parameters
+    ----------
+    model : estimator, Pipeline or search
+        A fitted model with a `~sksurv_bayes.SpatialBasis`.
+    X : DataFrame or array-like
+        The raw table. It sets the default grid, and does not change the effect.
+    columns : list of str or int
+        The raw columns of the coordinates.
+    grid : int, DataFrame or array-like, optional
+        The places, a column a coordinate. A number asks for a lattice with so many points a
+        side, less those outside the convex hull of X. The default is 60, or 15 in space.
+    level : float, default=0.95
+        The probability of the pointwise intervals.
+
+    Returns
+    -------
+    DataFrame
+        The coordinates, ``mean``, ``sd``, ``lower``, ``upper``, and ``prob_positive``: the
+        probability of excess risk, that is, of more than the training rows' average effect.
+    """
+    tail_probability(level)
+    fitted, table = unwrap(model), RawTable(X)
+    names = resolve_columns(table.frame, columns, "columns")
+    if len(names) not in _MAP_POINTS:
+        raise ValueError(
+            f"columns must be two or three coordinates; got {names}. For one, use smooth_effect."
+        )
+    if grid is None or isinstance(grid, Integral):
+        places = numeric_matrix(table.frame[names].dropna())
+        points = _lattice(places, _MAP_POINTS[len(names)] if grid is None else int(grid))
+    else:
+        frame = as_frame(grid)
+        if set(names) <= set(frame.columns):
+            frame = frame[names]
+        elif frame.columns.tolist() != [f"x{place}" for place in range(len(names))]:
+            raise ValueError(f"grid must have the columns {names}; got {list(frame.columns)[:5]}.")
+        points = numeric_matrix(frame)
+    with use_cores():
+        mean, sd = _isolate(fitted, table, pd.DataFrame(points, columns=names)).moments()
+    keys = {key_name(name, "prob_positive"): points[:, at] for at, name in enumerate(names)}
+    positive = ndtr(mean / np.maximum(sd, 1e-300))
+    return pd.DataFrame({**keys, **summarise_normal(mean, sd, level), "prob_positive": positive})
+
+
+@dataclass(frozen=True)
+class _Effect:
+    """Some dense columns at each point of a grid. They are centred over the training rows."""
+
+    posterior: Posterior
+    columns: Bools
+    design: Floats
+    beyond_span: dict[str, Floats]
+
+    def moments(self) -> tuple[Floats, Floats]:
+        state, moments, dense = self.posterior._state, self.posterior._moments, len(self.columns)
+        root = moments.core_root[state.n_baseline :][:dense][self.columns]
+        variances = ((self.design @ (root @ root.T)) * self.design).sum(axis=1)
+        for name, block in self.beyond_span.items():
+            variances += (block**2).sum(axis=1) * state.mean_square(name)
+        mean = self.design @ moments.effects[:dense][self.columns]
+        return mean, np.sqrt(np.maximum(variances, 0.0))
+
+    def largest_deviation(self, mean: Floats, sd: Floats, level: float) -> float:
+        """Return the number of sds within which a share `level` of the curves stay throughout."""
+        draws = self.posterior._draws
+        effects = draws.dense_effects(slice(len(self.columns)))[self.columns]
+        largest, scale = np.zeros(draws.n_draws), np.where(sd > 1e-9 * sd.max(), sd, np.inf)
+        for part in chunks(len(mean), _POINTS_AT_ONCE):
+            apart = self.design[part] @ effects - mean[part, None]
+            for name, block in self.beyond_span.items():
+                apart += block[part] @ draws.beyond_span(name, block.shape[1])
+            largest = np.maximum(largest, (np.abs(apart) / scale[part, None]).max(axis=0))
+        return float(np.quantile(largest, level))
+
+
+def _isolate(fitted: Fitted, table: RawTable, grid: pd.DataFrame) -> _Effect:
+    """Find the design's columns that follow the grid's, by trying values through every step."""
+    names, layout = grid.columns.tolist(), fitted.posterior._state.layout
+    job = f"An effect at {len(grid):,} points"
+    require_memory(4.0 * len(grid) * layout.n_dense, job, "Use a coarser grid.")
+
+    def encode(values: pd.DataFrame, rows: Any) -> Rows:
+        return fitted.rows(table.changed({name: values[name] for name in names}, rows))
+
+    trial = _trial_values(table, grid)
+    moved = encode(trial, np.zeros(len(trial), dtype=int))
+    columns = _whole_smooths(layout, _varies(moved.dense))
+    if not columns.any():
+        raise ValueError(_no_effect(names, moved, layout))
+
+    count = min(len(table.frame), _PROBED_ROWS)
+    others = np.linspace(0, len(table.frame) - 1, count).astype(int)
+    # Two values, since an interaction vanishes where one of its columns is 0.
+    for value in (0, -1):
+        if _varies(encode(trial.iloc[[value] * count], others).dense)[columns].any():
+            raise ValueError(
+                f"The effect of {' and '.join(map(repr, names))} cannot be told apart from other "
+                "columns. For a surface, give all its coordinates to spatial_effect. Otherwise "
+                "use partial_dependence, which averages over the other columns."
+            )
+    rows = encode(grid, np.zeros(len(grid), dtype=int))
+    own = {term.name for term in layout.terms if columns[term.span].any()}
+    beyond = {name: block for name, block in rows.beyond_span.items() if name in own}
+    return _Effect(fitted.posterior, columns, rows.dense[:, columns], beyond)
+
+
+def _trial_values(table: RawTable, grid: pd.DataFrame) -> pd.DataFrame:
+    """Pick values that move every design column that depends on the grid's columns."""
+    observed = table.frame[grid.columns].dropna().drop_duplicates()
+    if all(is_numeric(series) for _, series in observed.items()):
+        observed = observed.iloc[:: max(len(observed) // _PROBED_ROWS, 1)]
+    both = np.vstack([grid.to_numpy(dtype=object), observed.to_numpy(dtype=object)])
+    trial = pd.DataFrame(both, columns=grid.columns).infer_objects().drop_duplicates()
+    if len(trial) == 1 and all(dtype.kind in "iuf" for dtype in trial.dtypes):
+        trial = pd.concat([trial, trial + 0.01 * (trial.abs() + 1)])
+    return trial
+
+
+def _varies(values: Floats) -> Bools:
+    return np.ptp(values, axis=0) > 1e-9 * np.abs(values).max(axis=0, initial=1e-3)
+
+
+def _whole_smooths(layout: Layout, columns: Bools) -> Bools:
+    """Add the rest of any smooth that has a column among `columns`."""
+    owners = np.full(layout.n_dense, "", dtype=object)
+    trends = slice(len(layout.linear_names), layout.n_unpenalised)
+    owners[trends] = [name.rpartition("[")[0] for name in layout.trend_names]
+    for term in layout.terms:
+        if term.name.startswith("s("):
+            owners[term.span] = term.name
+    return columns | np.isin(owners, list(set(owners[columns]) - {""}))
+
+
+def _no_effect(names: list[str], moved: Rows, layout: Layout) -> str:
+    subject = f"Column {' and '.join(map(repr, names))}"
+    for place in np.flatnonzero(np.ptp(moved.codes, axis=0)):
+        term = layout.frailties[place].name
+        return f"{subject} is a frailty. See posterior_.term_summary({term!r})."
+    if np.ptp(moved.strata):
+        return f"{subject} gives the strata, which have baselines only. See baseline_hazard."
+    return (
+        f"{subject} has no fitted effect: it is an offset, was constant in training, or is "
+        "dropped by a step. Choose a column that the model uses."
+    )
+
+
+def _lattice(places: Floats, side: int) -> Floats:
+    if not 3 <= side <= 1000:
+        raise ValueError(f"grid must be from 3 to 1,000 points a side; got {side}.")
+    count = side ** places.shape[1]
+    require_memory(8.0 * count, f"A lattice of {count:,} points", "Use a coarser grid.")
+    try:
+        low, span = places.min(axis=0), np.maximum(np.ptp(places, axis=0), 1e-300)
+        faces = ConvexHull((places - low) / span).equations
+    except (QhullError, ValueError):
+        raise ValueError(
+            "The places in X enclose no area. Pass more rows, or give the places as grid."
+        ) from None
+    axes = np.meshgrid(*[np.linspace(0, 1, side)] * places.shape[1], indexing="ij")
+    points = np.column_stack([axis.ravel() for axis in axes])
+    for face in faces:
+        points = points[points @ face[:-1] + face[-1] <= 1e-9]
+    return low + span * points
