@@ -1,10 +1,12 @@
 """Bayesian Cox proportional hazards models for scikit-learn."""
 
 from sksurv_bayes._design.targets import make_competing_target, make_interval_target, make_target
+from sksurv_bayes._estimators.competing import CompetingRisks
 from sksurv_bayes._estimators.cox import BayesianCoxPH
 from sksurv_bayes._estimators.gamma_process import GammaProcessPH
 from sksurv_bayes._estimators.monotone import MonotoneSplinePH
 from sksurv_bayes._estimators.piecewise import PiecewiseExponentialPH
+from sksurv_bayes._persistence import load, save
 from sksurv_bayes._terms import BSplineBasis, FrailtyEncoder, RidgeBlock, SpatialBasis
 
 __version__ = "0.1.0"
@@ -12,13 +14,16 @@ __version__ = "0.1.0"
 __all__ = [
     "BSplineBasis",
     "BayesianCoxPH",
+    "CompetingRisks",
     "FrailtyEncoder",
     "GammaProcessPH",
     "MonotoneSplinePH",
     "PiecewiseExponentialPH",
     "RidgeBlock",
     "SpatialBasis",
+    "load",
     "make_competing_target",
     "make_interval_target",
     "make_target",
+    "save",
 ]

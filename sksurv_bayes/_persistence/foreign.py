@@ -1,0 +1,142 @@
+"""Objects of other libraries, which skops stores.
+
+A ColumnTransformer or a search holds steps of ours. Those attributes are taken out first, so
+that skops gets only the shell and our steps never go by a class path.
+"""
+
+import io
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sksurv_bayes._files.errors import FileError
+from sksurv_bayes._persistence.archive import open_uncompressed
+from sksurv_bayes._persistence.records import NAMES
+
+# Training outcomes in scikit-survival's scorer wrappers, and routing requests, which point back
+# at their owner. Neither has a part in a prediction.
+_LEFT_OUT = ("_train_y", "_metadata_request")
+
+# Common parts of a model that skops does not list. Building one only stores its arguments.
+_ALSO_TRUSTED = {
+    "numpy": "dtype",
+    "pandas._libs.missing": "NAType",
+    "pandas.api.typing": "NAType",
+    "sklearn.compose._column_transformer": "make_column_selector",
+    "sklearn.metrics._scorer": "_MultimetricScorer _PassthroughScorer",
+    "sklearn.model_selection._split": (
+        "GroupKFold GroupShuffleSplit KFold LeaveOneGroupOut LeaveOneOut PredefinedSplit "
+        "RepeatedKFold ShuffleSplit StratifiedKFold TimeSeriesSplit _CVIterableWrapper"
+    ),
+    "sksurv.metrics": (
+        "as_concordance_index_ipcw_scorer as_cumulative_dynamic_auc_scorer "
+        "as_integrated_brier_score_scorer concordance_index_ipcw cumulative_dynamic_auc "
+        "integrated_brier_score"
+    ),
+    "sksurv.preprocessing": "OneHotEncoder",
+}
+_TRUSTED = [f"{module}.{name}" for module, names in _ALSO_TRUSTED.items() for name in names.split()]
+
+
+def holds_ours(value: Any, seen: set[int] | None = None) -> bool:
+    """Tell whether a value is or holds something that the codec must store itself.
+
+    That includes a pandas Index, the usual list of columns, which skops cannot store.
+    """
+    if type(value) in NAMES or isinstance(value, pd.Index):
+        return True
+    seen = set() if seen is None else seen
+    if id(value) in seen:
+        return False
+    seen.add(id(value))
+    if isinstance(value, Mapping):
+        parts = list(value.values())
+    elif type(value) in (list, tuple):
+        parts = value
+    elif isinstance(value, np.ndarray):
+        parts = list(np.ma.getdata(value).ravel()) if value.dtype.kind == "O" else []
+    else:
+        parts = list(_attributes(value).values())
+    # An object that needs its own shell is taken out too, or what it leaves out would be saved.
+    return _leaves_out(value) or any(holds_ours(part, seen) for part in parts)
+
+
+def split(value: Any) -> tuple[Any, dict[str, Any]]:
+    """Return a copy of an object for skops, and the attributes that were taken out of it."""
+    attributes = _attributes(value)
+    taken = {name: part for name, part in attributes.items() if holds_ours(part)}
+    if not taken and not _leaves_out(value):
+        return value, {}
+    shell = object.__new__(type(value))
+    vars(shell).update(attributes | dict.fromkeys(taken))
+    return shell, taken
+
+
+def join(shell: Any, attributes: dict[str, Any]) -> Any:
+    """Undo `split`."""
+    if attributes:
+        if not _is_plain_instance(shell):
+            raise TypeError(f"attributes for a {type(shell).__name__}")
+        vars(shell).update(attributes)
+    return shell
+
+
+def dump(objects: list[Any]) -> bytes:
+    """Store objects, unless it is plain already that they could not be loaded."""
+    import skops.io
+
+    try:
+        content = skops.io.dumps(objects)
+        names = skops.io.get_untrusted_types(data=content)
+    except (RecursionError, TypeError, ValueError) as error:
+        kinds = ", ".join(sorted({type(value).__name__ for value in objects}))
+        raise TypeError(
+            f"skops cannot store a part of the model, among {kinds} ({error}). Replace that "
+            "step, or for a search save its best_estimator_."
+        ) from error
+    for name in names:
+        module, _, attribute = name.rpartition(".")
+        if module.partition(".")[0] == "sksurv_bayes":
+            raise TypeError(f"{name} cannot be saved from where it is in this model. Remove it.")
+        if module in sys.modules and not hasattr(sys.modules[module], attribute):
+            raise TypeError(
+                f"{name} could not be loaded again, as a model file holds no code. Define it "
+                "with a name at the top level of a module."
+            )
+    return content
+
+
+def restore(content: bytes, trusted: list[str]) -> list[Any]:
+    """Undo `dump`, if every type is trusted. Nothing is imported before that is known."""
+    import skops.io
+
+    allowed = [*_TRUSTED, *trusted]
+    with open_uncompressed(io.BytesIO(content), len(content)):
+        untrusted = sorted(set(skops.io.get_untrusted_types(data=content)) - set(allowed))
+    if untrusted:
+        raise FileError(
+            f"It uses the untrusted types {untrusted}. If you know them and trust the file, name "
+            "them in load(path, trusted=[...]), or after --trust on the command line."
+        )
+    try:
+        return list(skops.io.loads(content, trusted=allowed))
+    except ImportError as error:
+        raise FileError(f"A step needs a module that is missing ({error}). Install it.") from error
+
+
+def _is_plain_instance(value: Any) -> bool:
+    """Tell whether an object is no more than its class and its attributes."""
+    kind: Any = type(value)
+    return kind.__new__ is object.__new__ and hasattr(value, "__dict__")
+
+
+def _attributes(value: Any) -> dict[str, Any]:
+    held = vars(value) if _is_plain_instance(value) else {}
+    return {name: part for name, part in held.items() if name not in _LEFT_OUT}
+
+
+def _leaves_out(value: Any) -> bool:
+    return _is_plain_instance(value) and any(name in vars(value) for name in _LEFT_OUT)
