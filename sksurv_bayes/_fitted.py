@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from sksurv_bayes._design.layout import Rows
 from sksurv_bayes._estimators.base import BayesianPH
+from sksurv_bayes._estimators.competing import CompetingRisks
 from sksurv_bayes._posterior.posterior import Posterior
 
 
@@ -33,10 +34,10 @@ class Fitted:
 def unwrap(model: Any) -> Fitted:
     """Open a fitted estimator, Pipeline or search."""
     steps, final = split_model(model)
-    if hasattr(final, "estimator") and type(final).__name__ == "CompetingRisks":
+    if isinstance(final, CompetingRisks):
         raise TypeError(
             "This function takes the model of one cause, such as model.estimators_[cause]. "
-            "For all causes together, use cumulative_incidence."
+            "For all causes together, use cumulative_incidence or survival_curves."
         )
     if not isinstance(final, BayesianPH):
         raise TypeError(
@@ -45,6 +46,16 @@ def unwrap(model: Any) -> Fitted:
         )
     final._check_fitted()
     return Fitted(steps, final)
+
+
+def unwrap_causes(model: Any) -> dict[Any, Fitted]:
+    """Open a model's hazards by cause. A model of one kind of event has the one cause None."""
+    steps, final = split_model(model)
+    if not isinstance(final, CompetingRisks):
+        return {None: unwrap(model)}
+    check_is_fitted(final)
+    opened = {cause: unwrap(inner) for cause, inner in final.estimators_.items()}
+    return {cause: Fitted(steps + one.steps, one.estimator) for cause, one in opened.items()}
 
 
 def split_model(model: Any) -> tuple[tuple[Any, ...], Any]:

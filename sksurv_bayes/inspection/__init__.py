@@ -1,5 +1,17 @@
 """What a fitted estimator, Pipeline or search says about its columns, and checks of its fit."""
 
+from sksurv_bayes.inspection._effects import partial_dependence, treatment_effect
+from sksurv_bayes.inspection._marginal import marginal_survival
+from sksurv_bayes.inspection._proportional_hazards import check_proportional_hazards
+from sksurv_bayes.inspection._residuals import residuals
 from sksurv_bayes.inspection._smooth import smooth_effect, spatial_effect
 
-__all__ = ["smooth_effect", "spatial_effect"]
+__all__ = [
+    "check_proportional_hazards",
+    "marginal_survival",
+    "partial_dependence",
+    "residuals",
+    "smooth_effect",
+    "spatial_effect",
+    "treatment_effect",
+]

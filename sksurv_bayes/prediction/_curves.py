@@ -1,34 +1,43 @@
-"""Survival curves and the baseline hazard, with bands."""
+"""Survival curves with bands, from the start or for rows that have survived a while."""
 
+import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from sksurv_bayes._design.targets import as_non_negative
-from sksurv_bayes._fitted import unwrap
-from sksurv_bayes._memory import require_memory
-from sksurv_bayes._posterior.survival import for_each_block
-from sksurv_bayes._posterior.tables import summarise_draws, tail_probability
-from sksurv_bayes._threads import chunks
-from sksurv_bayes._typing import Floats, Ints
+from sksurv_bayes._fitted import unwrap_causes
+from sksurv_bayes._posterior.tables import Summary, summarise_draws, tail_probability
+from sksurv_bayes._tables import describe_rows
+from sksurv_bayes._threads import chunks, use_cores
+from sksurv_bayes._typing import Bools, Floats, Ints
+from sksurv_bayes.exceptions import ApproximationWarning
+from sksurv_bayes.prediction._hazards import Hazards, Results, visit_blocks
+from sksurv_bayes.prediction._times import TIMES_AT_ONCE, read_times
 
-_COLUMNS = ("mean", "sd", "lower", "upper")
-_TIMES_AT_ONCE = 1024
+# With fewer effective draws than this, a band shrinks to a point.
+_FEWEST_DRAWS = 20
 
 
-def survival_curves(model: Any, X: Any, times: ArrayLike, level: float = 0.95) -> pd.DataFrame:
+def survival_curves(
+    model: Any, X: Any, times: ArrayLike, given: ArrayLike | None = None, level: float = 0.95
+) -> pd.DataFrame:
     """Summarise each row's probability of surviving past each time.
 
     Parameters
     ----------
     model : estimator, Pipeline or search
-        A fitted model.
+        A fitted model. For `~sksurv_bayes.CompetingRisks`, surviving means no event of any cause.
     X : DataFrame or array-like
         The raw table. A group that was not in training is integrated over.
     times : array-like
-        The times, in any order.
+        The times, in any order. They count from 0, also with `given`.
+    given : float or array-like, optional
+        A time that the rows are known to have survived, or one for each row. Curves are 1 until
+        then. That survival is evidence, above all of a low frailty, and each draw is weighted by
+        it. So ``mean`` is the mean curve divided by its value at `given`.
     level : float, default=0.95
         The probability of the pointwise bands, which include the baseline's uncertainty.
 
@@ -37,62 +46,75 @@ def survival_curves(model: Any, X: Any, times: ArrayLike, level: float = 0.95) -
     DataFrame
         ``row`` (the position in X), ``time``, ``mean``, ``sd``, ``lower`` and ``upper``, row
         after row with the times in the order given.
+
+    Warns
+    -----
+    ApproximationWarning
+        If surviving to `given` is so unlikely that a handful of draws would have all the weight.
+        The weights are then flattened, and the curve errs towards higher risk.
     """
     tail_probability(level)
-    fitted, times = unwrap(model), as_non_negative(np.atleast_1d(times), "times")
-    rows, draws = fitted.rows(X), fitted.posterior._draws
-    job = f"A table of {len(rows):,} rows at {len(times):,} times"
-    require_memory(8.0 * len(rows) * len(times), job, "Ask for fewer rows or times at once.")
-    table = {name: np.empty((len(rows), len(times))) for name in _COLUMNS}
-    for part in chunks(len(times), _TIMES_AT_ONCE):
+    hazards, times = Hazards(unwrap_causes(model).values(), X), read_times(times)
+    survived = None if given is None else _read_given(given, hazards.n_rows)
+    results, doubtful = Results((hazards.n_rows, len(times))), np.zeros(hazards.n_rows, dtype=bool)
 
-        def prepare(stratum: int, part: slice = part) -> Floats:
-            return draws.curves(stratum).cumulative_hazard(times[part])
+    def visit(strata: Ints, first: int, baselines: Floats, block: Ints) -> None:
+        relative = hazards.relative(block)
+        if survived is not None:
+            passed = hazards.cumulative(strata, survived[block])
+            weights, doubtful[block] = _weights((relative * passed).sum(axis=0))
+        for column, baseline in enumerate(baselines.swapaxes(0, 1), first):
+            if survived is None:
+                survival = np.einsum("kid,kd->id", relative, -baseline)
+                results[block, column] = summarise_draws(np.exp(survival, out=survival), level)
+            else:
+                since = (relative * np.maximum(baseline[:, None] - passed, 0.0)).sum(axis=0)
+                results[block, column] = _summarise_weighted(np.exp(-since), weights, level)
 
-        def visit(positions: Ints, hazards: Floats, baseline: Floats, part: slice = part) -> None:
-            for column, cumulative in enumerate(baseline, part.start):
-                survival = hazards * -cumulative
-                for name, values in summarise_draws(np.exp(survival, out=survival), level).items():
-                    table[name][positions, column] = values
+    with use_cores():
+        for strata, positions in hazards.by_strata():
+            for part in chunks(len(times), TIMES_AT_ONCE):
+                run = partial(visit, strata, part.start, hazards.cumulative(strata, times[part]))
+                visit_blocks(positions, hazards.n_draws, run)
+    if doubtful.any():
+        warnings.warn(
+            f"The model gives almost no chance of surviving to `given` ({describe_rows(doubtful)}),"
+            " so those curves are rough. Check those rows, and the unit of `given`.",
+            ApproximationWarning,
+            stacklevel=2,
+        )
+    return results.long_form({"row": np.arange(hazards.n_rows), "time": times})
 
-        for_each_block(draws, rows, prepare, visit)
-    keys = {"row": np.repeat(np.arange(len(rows)), len(times)), "time": np.tile(times, len(rows))}
-    return pd.DataFrame(keys | {name: values.ravel() for name, values in table.items()}, copy=False)
+
+def _read_given(given: ArrayLike, n_rows: int) -> Floats:
+    times = read_times(given, "given")
+    if len(times) not in (1, n_rows):
+        raise ValueError(
+            f"given has {len(times)} times for {n_rows} rows. Pass one time, or one for each row."
+        )
+    return np.broadcast_to(times, n_rows)
 
 
-def baseline_hazard(
-    model: Any, times: ArrayLike, cumulative: bool = False, level: float = 0.95
-) -> pd.DataFrame:
-    """Summarise the hazard of the average training row, whose risk score is 0.
+def _weights(cumulative: Floats) -> tuple[Floats, Bools]:
+    """Weigh each row's draws by their survival, and tell which rows had to be flattened."""
+    excess = cumulative - cumulative.min(axis=1, keepdims=True)
+    weights = np.exp(-excess)
+    few = weights.sum(axis=1) ** 2 < _FEWEST_DRAWS * (weights**2).sum(axis=1)
+    if few.any():
+        # The mildest draws then lie within a factor e of each other.
+        scale = np.partition(excess[few], _FEWEST_DRAWS, axis=1)[:, _FEWEST_DRAWS, None]
+        weights[few] = np.exp(-excess[few] / np.maximum(scale, 1.0))
+    return weights, few
 
-    Parameters
-    ----------
-    model : estimator, Pipeline or search
-        A fitted model.
-    times : array-like
-        The times, in any order.
-    cumulative : bool, default=False
-        Give the cumulative hazard. Otherwise, for `~sksurv_bayes.BayesianCoxPH` and
-        `~sksurv_bayes.GammaProcessPH`, whose baselines jump, the hazard is each jump divided by
-        the time since the one before.
-    level : float, default=0.95
-        The probability of the pointwise bands.
 
-    Returns
-    -------
-    DataFrame
-        ``time``, ``mean``, ``sd``, ``lower`` and ``upper``; with strata, first ``stratum``.
-    """
-    fitted, times = unwrap(model), as_non_negative(np.atleast_1d(times), "times")
-    draws, moments = fitted.posterior._draws, fitted.posterior._moments
-    strata = fitted.estimator._encoding.strata
-    average = np.exp(moments.average_row @ draws.core + moments.average_intercept)
-    tables = []
-    for stratum, label in enumerate([None] if strata is None else strata.labels):
-        curves = draws.curves(stratum)
-        evaluate = curves.cumulative_hazard if cumulative else curves.hazard
-        for part in chunks(len(times), _TIMES_AT_ONCE) or [slice(0)]:
-            keys: dict[str, Any] = {} if strata is None else {"stratum": [label] * len(times[part])}
-            summary = summarise_draws(evaluate(times[part]) * average, level)
-            tables.append(pd.DataFrame({**keys, "time": times[part], **summary}))
-    return pd.concat(tables, ignore_index=True)
+def _summarise_weighted(draws: Floats, weights: Floats, level: float) -> Summary:
+    tail, total = tail_probability(level), weights.sum(axis=1)
+    mean = (draws * weights).sum(axis=1) / total
+    sd = np.sqrt(((draws - mean[:, None]) ** 2 * weights).sum(axis=1) / total)
+    order, rows = np.argsort(draws, axis=1), np.arange(len(draws))
+    below = np.cumsum(np.take_along_axis(weights, order, axis=1), axis=1)
+    lower, upper = (
+        draws[rows, order[rows, (below < share * below[:, -1:]).sum(axis=1)]]
+        for share in (tail, 1 - tail)
+    )
+    return {"mean": mean, "sd": sd, "lower": lower, "upper": upper}

@@ -1,0 +1,30 @@
+"""Plots of a fitted estimator, Pipeline or search. They need the extra ``plot``.
+
+Each function draws on `ax`, or on a new figure, and returns the axes.
+"""
+
+from sksurv_bayes.plotting._checks import plot_calibration, plot_comparison, plot_schoenfeld
+from sksurv_bayes.plotting._curves import (
+    plot_baseline_hazard,
+    plot_cumulative_incidence,
+    plot_marginal_survival,
+    plot_survival,
+)
+from sksurv_bayes.plotting._effects import plot_partial_dependence, plot_smooth, plot_surface
+from sksurv_bayes.plotting._parameters import plot_frailties, plot_hazard_ratios, plot_sd
+
+__all__ = [
+    "plot_baseline_hazard",
+    "plot_calibration",
+    "plot_comparison",
+    "plot_cumulative_incidence",
+    "plot_frailties",
+    "plot_hazard_ratios",
+    "plot_marginal_survival",
+    "plot_partial_dependence",
+    "plot_schoenfeld",
+    "plot_sd",
+    "plot_smooth",
+    "plot_surface",
+    "plot_survival",
+]

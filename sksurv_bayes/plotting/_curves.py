@@ -1,0 +1,207 @@
+"""Plots over time: survival, incidence and the baseline hazard."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from sksurv_bayes._fitted import unwrap_causes
+from sksurv_bayes._tables import as_frame
+from sksurv_bayes._typing import Floats
+from sksurv_bayes.inspection import marginal_survival
+from sksurv_bayes.plotting import _canvas as canvas
+from sksurv_bayes.plotting._canvas import Axes
+from sksurv_bayes.prediction import baseline_hazard, cumulative_incidence, survival_curves
+from sksurv_bayes.prediction._times import read_times, thin
+
+# Matplotlib's colours repeat after this many.
+_MOST_CURVES = 10
+_MOST_TIMES = 400
+
+
+def plot_survival(
+    model: Any,
+    X: Any,
+    times: ArrayLike | None = None,
+    given: ArrayLike | None = None,
+    *,
+    labels: Sequence[Any] | None = None,
+    level: float = 0.95,
+    time_unit: str | None = None,
+    ax: Any = None,
+) -> Axes:
+    """Draw the survival curves of up to ten rows, with their bands.
+
+    Parameters
+    ----------
+    model, X, times, given, level
+        As in `~sksurv_bayes.prediction.survival_curves`. By default the times span the training
+        rows' follow-up.
+    labels : list, optional
+        A name for each row. By default, the index of X.
+    time_unit : str, optional
+        For the labels, such as ``"days"``.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+    """
+    index = as_frame(X).index
+    _check_count(len(index), "rows", "Pass a few rows, or use plot_marginal_survival.")
+    if labels is not None and len(labels) != len(index):
+        raise ValueError(f"labels has {len(labels)} names for {len(index)} rows. Give one a row.")
+    times, step = _time_grid(model, times)
+    table = survival_curves(model, X, times, given, level)
+    names = [f"Row {name}" if isinstance(name, int) else name for name in index.tolist()]
+    ax = _draw(ax, table, names if labels is None else list(labels), "", step)
+    ax.set_ylim(0, 1.02)
+    quantity = "Survival probability" if given is None else "Conditional survival probability"
+    return canvas.label_axes(ax, canvas.with_unit("Time", time_unit), quantity)
+
+
+def plot_marginal_survival(
+    model: Any,
+    X: Any,
+    times: ArrayLike | None = None,
+    by: Any = None,
+    *,
+    level: float = 0.95,
+    time_unit: str | None = None,
+    ax: Any = None,
+) -> Axes:
+    """Draw the average survival curve of the rows, or of up to ten subgroups, with bands.
+
+    Parameters
+    ----------
+    model, X, times, by, level
+        As in `~sksurv_bayes.inspection.marginal_survival`. By default the times span the training
+        rows' follow-up.
+    time_unit : str, optional
+        For the labels, such as ``"days"``.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+    """
+    times, step = _time_grid(model, times)
+    keys = marginal_survival(model, X, times[:1], by).iloc[:, :-5]
+    _check_count(len(keys), "subgroups", "Merge them, for example with pandas.qcut.")
+    names = [", ".join(map(str, labels)) for labels in keys.to_numpy(dtype=object)]
+    ax = _draw(ax, marginal_survival(model, X, times, by, level), names, ", ".join(keys), step)
+    ax.set_ylim(0, 1.02)
+    return canvas.label_axes(ax, canvas.with_unit("Time", time_unit), "Survival probability")
+
+
+def plot_cumulative_incidence(
+    model: Any,
+    X: Any,
+    times: ArrayLike | None = None,
+    *,
+    level: float = 0.95,
+    time_unit: str | None = None,
+    ax: Any = None,
+) -> Axes:
+    """Draw one row's cumulative incidence of each cause, with bands.
+
+    Parameters
+    ----------
+    model, X, times, level
+        As in `~sksurv_bayes.prediction.cumulative_incidence`, but X has one row. By default the
+        times span the training rows' follow-up.
+    time_unit : str, optional
+        For the labels, such as ``"days"``.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+    """
+    if (n_rows := len(as_frame(X))) != 1:
+        raise ValueError(f"X has {n_rows} rows, and this plot is for one. Pass X.iloc[[row]].")
+    times, step = _time_grid(model, times)
+    table = cumulative_incidence(model, X, times, level)
+    ax = _draw(ax, table, table["cause"].unique().tolist(), "Cause", step)
+    ax.set_ylim(bottom=0)
+    return canvas.label_axes(ax, canvas.with_unit("Time", time_unit), "Cumulative incidence")
+
+
+def plot_baseline_hazard(
+    model: Any,
+    times: ArrayLike | None = None,
+    cumulative: bool | None = None,
+    *,
+    level: float = 0.95,
+    time_unit: str | None = None,
+    ax: Any = None,
+) -> Axes:
+    """Draw the hazard of the average training row, for up to ten strata, with bands.
+
+    Parameters
+    ----------
+    model, times, level
+        As in `~sksurv_bayes.prediction.baseline_hazard`. By default the times span the training
+        rows' follow-up.
+    cumulative : bool, optional
+        Draw the cumulative hazard. That is the default for a baseline that jumps.
+    time_unit : str, optional
+        For the labels, such as ``"days"``.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+    """
+    grid, step = _time_grid(model, times)
+    cumulative = step if cumulative is None else cumulative
+    first = baseline_hazard(model, grid[-1:], cumulative=True)
+    _check_count(len(first), "strata", "Choose some from the table of baseline_hazard.")
+    # A hazard may be infinite at 0.
+    table = baseline_hazard(model, grid if cumulative else grid[grid > 0], cumulative, level)
+    names = first["stratum"].tolist() if "stratum" in first else [""]
+    ax = _draw(ax, table, names, "Stratum", step and cumulative)
+    ax.set_ylim(bottom=0)
+    rate = "Baseline hazard" + ("" if time_unit is None else f" (1/{time_unit})")
+    quantity = "Cumulative baseline hazard" if cumulative else rate
+    return canvas.label_axes(ax, canvas.with_unit("Time", time_unit), quantity)
+
+
+def _time_grid(model: Any, times: ArrayLike | None) -> tuple[Floats, bool]:
+    """Return rising times, and whether curves jump at them."""
+    fitted = next(iter(unwrap_causes(model).values()))
+    if times is not None:
+        grid = np.unique(read_times(times))
+        if len(grid) < 2:
+            raise ValueError("times must have two or more different times, to draw a curve.")
+        return grid, False
+    observed = fitted.estimator.unique_times_
+    if fitted.posterior._state.baseline.is_step:
+        return np.union1d([0.0], thin(observed, _MOST_TIMES)), True
+    return np.linspace(0, observed[-1], _MOST_TIMES), False
+
+
+def _check_count(count: int, kind: str, advice: str) -> None:
+    if count > _MOST_CURVES:
+        raise ValueError(f"A plot has room for {_MOST_CURVES} curves, not {count} {kind}. {advice}")
+
+
+def _draw(ax: Any, table: pd.DataFrame, names: list[Any], title: str, step: bool) -> Axes:
+    """Draw a long table that has an equal share of rows for each name."""
+    ax, length = canvas.axes_or_new(ax), len(table) // len(names)
+    curves = [table.iloc[start : start + length] for start in range(0, len(table), length)]
+    lines = [canvas.band(ax, curve["time"], curve, step=step) for curve in curves]
+    if names != [""]:
+        canvas.legend(ax, lines, names, title)
+    ax.margins(x=0)
+    return ax

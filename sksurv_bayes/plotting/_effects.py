@@ -1,0 +1,170 @@
+"""Plots of what one column, or a map, does to the hazard or to the survival time."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from sksurv_bayes._tables import is_numeric, resolve_columns
+from sksurv_bayes.inspection import partial_dependence, smooth_effect, spatial_effect
+from sksurv_bayes.inspection._what_if import RawTable
+from sksurv_bayes.plotting import _canvas as canvas
+from sksurv_bayes.plotting._canvas import Axes
+
+_MAP_POINTS = 120
+_MOST_PLACES = 3000
+
+
+def plot_smooth(
+    model: Any,
+    X: Any,
+    column: str | int,
+    grid: ArrayLike | None = None,
+    *,
+    level: float = 0.95,
+    ax: Any = None,
+) -> Axes:
+    """Draw a column's effect with its pointwise and simultaneous bands, over a rug of the rows.
+
+    Parameters
+    ----------
+    model, X, column, grid, level
+        As in `~sksurv_bayes.inspection.smooth_effect`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+    """
+    effect = smooth_effect(model, X, column, grid, level=level)
+    raw = _raw_column(X, column)
+    if not _is_curve(raw, effect):
+        ax = _draw_levels(ax, raw, effect, "Log hazard ratio")
+        canvas.reference_line(ax.axvline, 0)
+        return ax
+    effect = effect.sort_values(effect.columns[0])
+    ax, values = canvas.axes_or_new(ax), effect.iloc[:, 0]
+    whole = smooth_effect(model, X, column, values, simultaneous=True, level=level)
+    (line,) = ax.plot(values, effect["mean"])
+    outer = canvas.shade(ax, values, whole, line.get_color(), 0.12)
+    inner = canvas.shade(ax, values, effect, line.get_color(), 0.25)
+    canvas.reference_line(ax.axhline, 0)
+    ax.margins(x=0.01, y=0.08)
+    canvas.rug(ax, raw)
+    labels = [f"{canvas.percent(level)} {kind}" for kind in ("pointwise", "simultaneous")]
+    canvas.legend(ax, [inner, outer], labels)
+    return canvas.label_axes(ax, canvas.short(raw.name), "Log hazard ratio")
+
+
+def plot_partial_dependence(
+    model: Any,
+    X: Any,
+    column: str | int,
+    horizon: float,
+    grid: ArrayLike | None = None,
+    *,
+    level: float = 0.95,
+    time_unit: str | None = None,
+    ax: Any = None,
+) -> Axes:
+    """Draw the average restricted mean survival time against a column.
+
+    Parameters
+    ----------
+    model, X, column, horizon, grid, level
+        As in `~sksurv_bayes.inspection.partial_dependence`.
+    time_unit : str, optional
+        For the labels, such as ``"days"``.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+    """
+    table, raw = partial_dependence(model, X, column, horizon, grid, level), _raw_column(X, column)
+    quantity = canvas.with_unit(
+        f"Mean survival up to {canvas.at_time(horizon, time_unit)}", time_unit
+    )
+    if not _is_curve(raw, table):
+        return _draw_levels(ax, raw, table, quantity)
+    ax, table = canvas.axes_or_new(ax), table.sort_values(table.columns[0])
+    canvas.band(ax, table.iloc[:, 0], table)
+    ax.margins(x=0.01, y=0.08)
+    canvas.rug(ax, raw)
+    return canvas.label_axes(ax, canvas.short(raw.name), quantity)
+
+
+def plot_surface(
+    model: Any, X: Any, columns: Any, statistic: str = "mean", *, ax: Any = None
+) -> Axes:
+    """Map a spatial effect over the convex hull of the rows, which are drawn as dots.
+
+    Parameters
+    ----------
+    model, X
+        As in `~sksurv_bayes.inspection.spatial_effect`.
+    columns : pair of str or int
+        The raw columns of the horizontal and the vertical coordinate.
+    statistic : {"mean", "prob_positive"}, default="mean"
+        The mean log hazard ratio, or the probability of excess risk.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+    """
+    canvas.choose(statistic, ["mean", "prob_positive"], "statistic", "statistic")
+    frame = RawTable(X).frame
+    names = resolve_columns(frame, columns, "columns")
+    if len(names) != 2:
+        raise ValueError(f"A map needs two coordinates; got {names}. See spatial_effect.")
+    table, ax = spatial_effect(model, X, names, _MAP_POINTS), canvas.axes_or_new(ax)
+    surface = table.pivot(index=table.columns[1], columns=table.columns[0], values=statistic)
+    if statistic == "mean":
+        from matplotlib.ticker import MaxNLocator
+
+        reach = max(table["mean"].abs().max(), 1e-6)
+        levels, title = (
+            MaxNLocator(12, symmetric=True).tick_values(-reach, reach),
+            "Log hazard ratio",
+        )
+    else:
+        levels = np.array([0, 0.05, 0.1, 0.2, 0.35, 0.65, 0.8, 0.9, 0.95, 1])
+        title = "Probability of excess risk"
+    from matplotlib import colormaps
+
+    colours = colormaps["RdBu_r"](np.linspace(0.08, 0.92, len(levels) - 1))
+    values = np.ma.masked_invalid(surface.to_numpy())
+    filled = ax.contourf(surface.columns, surface.index, values, levels=levels, colors=colours)
+    places = frame[names].iloc[:: len(frame) // _MOST_PLACES + 1].dropna().to_numpy(dtype=float)
+    ax.scatter(*places.T, s=2, color="k", alpha=0.35, linewidths=0)
+    ax.set_aspect("equal")
+    ax.figure.colorbar(filled, cax=ax.inset_axes((1.04, 0, 0.05, 1)), label=title)
+    return canvas.label_axes(ax, *map(canvas.short, names))
+
+
+def _raw_column(X: Any, column: str | int) -> pd.Series:
+    table = RawTable(X)
+    return table.frame[table.name(column)]
+
+
+def _is_curve(raw: pd.Series, table: pd.DataFrame) -> bool:
+    return is_numeric(raw) and len(table) > 2
+
+
+def _draw_levels(ax: Any, raw: pd.Series, table: pd.DataFrame, quantity: str) -> Axes:
+    if len(table) > canvas.MOST_NAMES:
+        raise ValueError(
+            f"Column {raw.name!r} has {len(table)} values, and a plot has room for "
+            f"{canvas.MOST_NAMES}. List those to draw as grid."
+        )
+    ax = canvas.axes_or_new(ax, len(table))
+    canvas.intervals(ax, table.iloc[:, 0], table)
+    return canvas.label_axes(ax, quantity, canvas.short(raw.name))
