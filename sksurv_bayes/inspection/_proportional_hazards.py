@@ -1,0 +1,175 @@
+"""Grambsch and Therneau's score test for effects that change with time."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy.sparse.linalg import LinearOperator, cg
+from scipy.special import chdtrc
+
+from sksurv_bayes._likelihoods.matrix import DesignMatrix
+from sksurv_bayes._observed import Observed, observe
+from sksurv_bayes._threads import use_cores
+from sksurv_bayes._typing import Floats
+from sksurv_bayes.exceptions import ConvergenceWarning
+from sksurv_bayes.inspection._time_scores import TimeScores, inverse_root
+
+_SIGNIFICANCE = 0.05
+_NO_EVIDENCE = "No evidence against proportional hazards."
+_UNTESTABLE = (
+    "Cannot be tested: it is constant within risk sets, or there are too few event times for a "
+    "model of this size."
+)
+_SOME_EFFECT = (
+    "Some effect changes with time, so the hazard ratios are averages over follow-up. Start with "
+    "the smallest p_value above."
+)
+_REMEDY = (
+    "{change} with time. Plot its Schoenfeld residuals. If the change matters, put the column, "
+    "or bands of it, in strata=, or split rows with make_target(entry=) and give each period "
+    "its own effect."
+)
+
+
+def check_proportional_hazards(
+    model: Any, X: Any, y: Any, *, sample_weight: ArrayLike | None = None
+) -> pd.DataFrame:
+    """Test whether each effect is constant in time.
+
+    This is the score test of R's ``cox.zph``, at the posterior mean, for a coefficient that
+    moves with one minus the Kaplan-Meier curve. It follows the fit's ties, strata, entry times
+    and offset. A smooth or a ridge block is tested for a change in the size of its fitted curve.
+    Frailties are allowed for, with their learned sd, and are not tested.
+
+    Parameters
+    ----------
+    model : estimator, Pipeline or search
+        A fitted model.
+    X : DataFrame or array-like
+        The raw table, usually the training one.
+    y : structured array
+        Its exact or right-censored times.
+    sample_weight : array-like, optional
+        The weights of the fit. Unlike in R, they also count in the Kaplan-Meier curve.
+
+    Returns
+    -------
+    DataFrame
+        A row an effect and then ``GLOBAL``, with ``chisq``, ``df``, ``p_value`` and ``advice``.
+        An effect that these rows cannot test has ``df`` 0 and ``p_value`` 1.
+    """
+    observed = observe(model, X, y, sample_weight)
+    with use_cores():
+        checked = TimeScores(observed)
+        effects = checked.effects
+        score, variance = _efficient_score(checked)
+        sizes, rows = checked.sizes(effects.values), []
+        for tested in [*(slice(i, i + 1) for i in range(len(score))), slice(None)]:
+            whitened = score[tested] @ inverse_root(variance[tested, tested], sizes[tested])
+            chisq, df = float(whitened @ whitened), len(whitened)
+            rows.append((chisq, df, chdtrc(df, chisq) if df else 1.0))
+    index = pd.Index([*effects.names, "GLOBAL"], name="effect")
+    table = pd.DataFrame(rows, index, ["chisq", "df", "p_value"])
+    n_linear = len(observed.fitted.posterior._state.layout.linear_names)
+    changes = [
+        *("Its hazard ratio " + ("rises" if u > 0 else "falls") for u in score[:n_linear]),
+        *("Its effect " + ("grows" if u > 0 else "fades") for u in score[n_linear:]),
+    ]
+    remedies = [*(_REMEDY.format(change=change) for change in changes), _SOME_EFFECT]
+    advice = np.where(table["p_value"] < _SIGNIFICANCE, remedies, _NO_EVIDENCE)
+    return table.assign(advice=np.where(table["df"] > 0, advice, _UNTESTABLE))
+
+
+def _efficient_score(checked: TimeScores) -> tuple[Floats, Floats]:
+    """Return the score for each effect's change, and its variance, given the model's own effects.
+
+    Projecting those out of the score also undoes, to first order, the pull of their priors and
+    the distance from the posterior mean to the partial likelihood's mode.
+    """
+    observed, scores, values = checked.observed, checked.scores, checked.effects.values
+    clock = _kaplan_meier_clock(observed, scores.axis.times)
+    events = observed.weights * observed.outcome.event
+    score = (events * clock[scores.own_time] - scores.expected_events(clock)) @ values
+    own = _OwnEffects(checked)
+    cross = own.by_effect(scores.information_times(clock, values))
+    gradient = own.by_effect(events - scores.expected_events(checked.every_time))
+    gradient -= own.precision * observed.fitted.posterior._moments.effects
+    regression = own.solve(cross)
+    variance = checked.information(clock**2, values) - cross.T @ regression
+    return score - gradient @ regression, variance
+
+
+def _kaplan_meier_clock(observed: Observed, times: Floats) -> Floats:
+    """Return one minus the pooled survival curve just before `times`, centred."""
+    outcome, weights = observed.outcome, observed.weights
+    distinct, which = np.unique(outcome.lower, return_inverse=True)
+    changes = np.bincount(which, weights)
+    if outcome.entry is not None:
+        entered = np.searchsorted(distinct, outcome.entry, side="right")
+        changes -= np.bincount(entered, weights, minlength=len(distinct) + 1)[1:]
+    at_risk = np.cumsum(changes[::-1])[::-1]
+    survival = np.cumprod(1 - np.bincount(which, weights * outcome.event) / at_risk)
+    clock = 1 - np.append(1.0, survival)[np.searchsorted(distinct, times)]
+    return clock - clock.mean()
+
+
+class _OwnEffects:
+    """The information about the model's coefficients. Terms have their prior; the rest none."""
+
+    def __init__(self, checked: TimeScores) -> None:
+        state, rows = checked.observed.fitted.posterior._state, checked.observed.rows
+        layout, self._checked = state.layout, checked
+        self.precision = np.zeros(layout.n_effects)
+        for term in layout.terms:
+            self.precision[term.span] = 1 / state.mean_square(term.name)
+        starts = np.array([term.start - layout.n_dense for term in layout.frailties], np.int32)
+        columns = (np.maximum(rows.codes, 0) + starts).astype(np.int32)
+        multipliers = np.where(rows.codes < 0, 0.0, rows.multipliers)
+        n_levels = layout.n_effects - layout.n_dense
+        self.matrix = DesignMatrix(rows.dense, columns, multipliers, n_levels)
+
+    def by_effect(self, values: Floats) -> Floats:
+        """Return [X, Z]ᵀ @ values, for one column or several."""
+        dense = self.matrix.dense.T @ values
+        if not self.matrix.n_levels:
+            return dense
+        return np.concatenate([dense, self.matrix.levels.T @ values])
+
+    def solve(self, right: Floats) -> Floats:
+        """Divide by the information: directly for the dense columns, iteratively for levels."""
+        checked, matrix, split = self._checked, self.matrix, self.matrix.n_dense
+        moved = checked.scores.information_times(checked.every_time, matrix.dense)
+        columns = self.by_effect(moved)
+        core = columns[:split] + np.diag(self.precision[:split])
+        root = inverse_root(
+            core, np.hypot(checked.sizes(matrix.dense), self.precision[:split] ** 0.5)
+        )
+        whitened, loadings = root.T @ right[:split], columns[split:] @ root
+        levels = right[split:] - loadings @ whitened
+        if matrix.n_levels:
+            levels = self._solve_levels(loadings, levels)
+        return np.vstack([root @ (whitened - loadings.T @ levels), levels])
+
+    def _solve_levels(self, loadings: Floats, right: Floats) -> Floats:
+        checked, matrix = self._checked, self.matrix
+        precision, shape = self.precision[matrix.n_dense :], (matrix.n_levels,) * 2
+        expected = checked.scores.expected_events(checked.every_time)
+        diagonal = matrix.levels.power(2).T @ expected + precision
+
+        def multiply(x: Floats) -> Floats:
+            moved = checked.scores.information_times(checked.every_time, matrix.levels @ x[:, None])
+            return matrix.levels.T @ moved[:, 0] + precision * x - loadings @ (x @ loadings)
+
+        operator = LinearOperator(shape, multiply, dtype=float)
+        preconditioner = LinearOperator(shape, lambda x: x / diagonal, dtype=float)
+        solved = [cg(operator, b, rtol=1e-8, maxiter=2000, M=preconditioner) for b in right.T]
+        if any(status for _, status in solved):
+            warnings.warn(
+                "The allowance for the frailties did not converge, so the p-values are rough. "
+                "Check the Schoenfeld residuals instead.",
+                ConvergenceWarning,
+                stacklevel=5,
+            )
+        return np.column_stack([x for x, _ in solved])
