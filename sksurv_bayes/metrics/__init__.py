@@ -2,5 +2,21 @@
 
 from sksurv_bayes.metrics._loo import compare, loo
 from sksurv_bayes.metrics._ranking import concordance
+from sksurv_bayes.metrics._scorers import (
+    auc_scorer,
+    brier_scorer,
+    harrell_scorer,
+    log_likelihood_scorer,
+    uno_scorer,
+)
 
-__all__ = ["compare", "concordance", "loo"]
+__all__ = [
+    "auc_scorer",
+    "brier_scorer",
+    "compare",
+    "concordance",
+    "harrell_scorer",
+    "log_likelihood_scorer",
+    "loo",
+    "uno_scorer",
+]

@@ -1,11 +1,11 @@
-"""Each row's log likelihood under a baseline that has a hazard."""
+"""Each row's log likelihood under a baseline that has a hazard, or is given one."""
 
 import numpy as np
 
 from sksurv_bayes._baselines.base import Curves
 from sksurv_bayes._design.outcome import Outcome
 from sksurv_bayes._observed import accumulated_hazards
-from sksurv_bayes._typing import Floats
+from sksurv_bayes._typing import Floats, Ints
 
 _LARGEST_LOG_HAZARD = 300.0
 
@@ -24,3 +24,42 @@ def log_densities(eta: Floats, curves: Curves, outcome: Outcome) -> Floats:
         spans = outcome.event & ~exact
         total[spans] += np.log(-np.expm1(-hazards[spans] * across[spans]))
     return total
+
+
+class HistogramCurves:
+    """A step baseline with each bin's jumps spread evenly over it, so that it has a hazard.
+
+    `values` is the cumulative hazard at `knots[1:]`. The end bins' hazards go on beyond them.
+    """
+
+    def __init__(self, knots: Floats, values: Floats) -> None:
+        self._starts = knots[:-1]
+        self._before = np.vstack([np.zeros_like(values[:1]), values[:-1]])
+        self._rates = np.maximum(values - self._before, 0.0) / np.diff(knots)[:, None]
+
+    def cumulative_hazard(self, times: Floats) -> Floats:
+        """Evaluate the cumulative hazard since the first knot."""
+        bins = self._bins(times)
+        return self._before[bins] + (times - self._starts[bins])[:, None] * self._rates[bins]
+
+    def hazard(self, times: Floats) -> Floats:
+        """Evaluate the hazard."""
+        return self._rates[self._bins(times)]
+
+    def _bins(self, times: Floats) -> Ints:
+        return np.searchsorted(self._starts[1:], times, side="left")
+
+
+def histogram_knots(times: Floats, fall: Floats, n_jumps: int, outcome: Outcome) -> Floats:
+    """Cut time into bins over which a survival curve's `fall` at `times` is about equal.
+
+    The number of bins grows as the cube root of the number of jumps, as a histogram's should.
+    """
+    origin = 0.0 if outcome.entry is None else np.append(outcome.entry, times[:1]).min()
+    if not len(times) or times[-1] <= origin:
+        return np.array([origin, max(outcome.lower.max(), origin + 1.0)])
+    n_bins = int(np.ceil(n_jumps ** (1 / 3)))
+    inner = np.searchsorted(fall, fall[-1] * np.arange(1, n_bins) / n_bins)
+    # The last bin keeps a fair share of the fall, or a late event would have no hazard.
+    inner = inner[fall[inner] < fall[-1] * (1 - 0.5 / n_bins)]
+    return np.unique([origin, *times[inner], times[-1]])
