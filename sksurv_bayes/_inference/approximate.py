@@ -73,7 +73,7 @@ def _convergence(surface: Surface, quadrature: Quadrature[Node]) -> dict[str, An
         "n_nodes": len(modes),
         "quadrature_efficiency": quadrature.efficiency,
         "hessian": "low-rank" if eliminated else "dense",
-        "low_rank_error": float(typical.left_out.mean()) if eliminated else 0.0,  # type: ignore[attr-defined]
+        "low_rank_error": float(typical.off_bins.mean()) if eliminated else 0.0,  # type: ignore[attr-defined]
     }
 
 

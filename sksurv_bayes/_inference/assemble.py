@@ -64,12 +64,17 @@ def _eliminated_levels(
     loadings = loadings.astype(np.float32)
     on_core, on_modes = loadings[:, :n_core].astype(float), loadings[:, n_core:]
     explained = ((on_core @ factor.core.root) ** 2).sum(axis=1) + (on_modes**2).sum(axis=1)
-    own_share = np.maximum(1 - explained / typical.variances[n_core:], 1e-6)
+
+    def given_dense(anchor: Anchor) -> tuple[Floats, Floats]:
+        own = anchor.mode.factor
+        assert isinstance(own, EliminatedFactor)
+        through_dense = anchor.level_response[n_core:] ** 2 * own.dense_variances
+        return anchor.variances[n_core:] - through_dense, own.level_roots
+
+    own_share = np.maximum(typical.variances[n_core:] - explained, 1e-12) / given_dense(typical)[0]
     roots = []
-    for anchor in anchors:
-        assert isinstance(anchor.mode.factor, EliminatedFactor)
-        root = anchor.mode.factor.level_roots
-        wanted = (own_share * anchor.variances[n_core:]).reshape(model.n_eliminated, -1).T
+    for variances, root in map(given_dense, anchors):
+        wanted = np.maximum(own_share * variances, 1e-24).reshape(model.n_eliminated, -1).T
         roots.append(root * np.sqrt(wanted / (root**2).sum(axis=2))[:, :, None])
     intercepts = means[:, n_core:] - means[:, :n_core] @ on_core.T
     return EliminatedLevels(intercepts, loadings, np.array(roots))
@@ -97,12 +102,12 @@ def _centre(model: LatentModel, anchor: Anchor, width: int) -> Centre:
     matters = n_core > 0.1 * np.sqrt(model.n_events)
     if not (matters or model.matrix.n_levels):
         return Centre(eta, core)
-    variances = mode.factor.level_row_variances(beyond_directions=True).copy()
+    directions, variances = mode.factor.spread(thorough=False)
+    variances = variances.copy()
     if len(mode.prior.integrated):
         variances -= model.matrix.levels @ mode.prior.own_variances()[model.first_level :]
     if not matters and model.n_eliminated:
         return Centre(eta, core, variances, factor[:, :0])
-    directions = mode.factor.directions()
     for columns in chunks(directions.shape[1], _BLOCK // model.matrix.n_rows):
         moves = model.change_of_eta(directions[:, columns])
         variances += np.einsum("ij,ij->i", moves, moves)

@@ -24,6 +24,10 @@ from sksurv_bayes._likelihoods.matrix import (
 from sksurv_bayes._threads import parallel_map
 from sksurv_bayes._typing import Floats
 
+# Probing is skipped when its effect on a mean, in posterior sds, is below about a fifth of this.
+_NEGLIGIBLE = 0.03
+_PROBED_VALUES = 300_000  # Rows times probes
+
 
 class Grouping:
     """The design's level columns, split into the eliminated grouping and the others."""
@@ -63,18 +67,27 @@ class EliminatedFactor:
 
     def __init__(self, hessian: Hessian, precision: Floats, grouping: Grouping) -> None:
         self._grouping, self._coupling = grouping, hessian.coupling
+        self._n_events = float(hessian.curvature.sum())
         n_dense, n_others = grouping.n_dense, grouping.n_others
         self._n_core = n_core = n_dense + n_others
         blocks = grouping.blocks(hessian.curvature)
         terms = np.arange(grouping.n_terms)
-        blocks[:, terms, terms] += precision[n_core:].reshape(grouping.n_terms, -1).T
+        prior = precision[n_core:].reshape(grouping.n_terms, -1).T
+        blocks[:, terms, terms] += prior
+        self._remainders = np.zeros_like(blocks)
+        if hessian.coupling is not None:
+            self._remainders = grouping.blocks(hessian.coupling.remainder)
+        # What the bins miss comes off the diagonal, as far as H is sure to stay positive definite.
+        load = (self._remainders[:, terms, terms] / prior).sum(axis=1)
+        self._untaken = 1 - 1 / np.maximum(2 * load, 1.0)
+        blocks -= (1 - self._untaken)[:, None, None] * self._remainders
         if grouping.n_terms == 1:
             whitening = 1 / np.sqrt(blocks)
         else:
             whitening = np.linalg.inv(np.linalg.cholesky(blocks))
         self.level_roots = whitening.transpose(0, 2, 1)
         self._whiten = grouping.as_matrix(whitening)
-        self._unwhiten = self._whiten.T
+        self._unwhiten = grouping.as_matrix(self.level_roots)
 
         rows, border = self._border(hessian, precision)
         self._sparse_link, self._dense_link = parallel_map(
@@ -117,6 +130,9 @@ class EliminatedFactor:
             border[n_dense:n_core, :n_dense] = hessian.cross[: grouping.n_others]
             border[n_dense:n_core, n_dense:n_core] = sparse_gram(others, hessian.curvature)
         if coupling is not None:
+            places = np.arange(n_dense, n_core)
+            missed = coupling.remainder @ others.power(2) if grouping.n_others else 0.0
+            border[places, places] -= np.minimum(missed, precision[places] / 2)
             border[n_core:, n_core:] = coupling.precision
             border[n_core:, n_dense:n_core] = (others.T @ coupling.loadings).toarray().T
             both = [rows, coupling.loadings]
@@ -128,21 +144,22 @@ class EliminatedFactor:
 
     @cached_property
     def log_determinant(self) -> float:
-        """log|H|, with what the bins leave out taken to first order."""
+        """log|H|, with the precision that could not be taken off the diagonal to first order."""
         total = self._blocks_log_determinant + self._reversed.log_determinant
         if self._coupling is None:
             return total
-        left_out = self._coupling.remainder @ self.level_row_variances(beyond_directions=True)
-        return total - Cholesky(self._coupling.precision).log_determinant - float(left_out)
+        return total - self._coupling.log_determinant - float(self._excess.sum())
 
     @cached_property
-    def left_out(self) -> Floats:
-        """The share of each coefficient's own precision that the bins wrongly leave to it."""
-        if self._coupling is None:
-            return np.zeros(len(self._dense_link))
-        grouping = self._grouping
-        remainders = np.einsum("gtt->tg", grouping.blocks(self._coupling.remainder)).ravel()
-        return remainders * self._own_variances
+    def off_bins(self) -> Floats:
+        """The share of each coefficient's precision that comes from outside the bins."""
+        return np.einsum("gtt->tg", self._remainders).ravel() * self._own_variances
+
+    @cached_property
+    def dense_variances(self) -> Floats:
+        """What each level's variance owes to the dense coefficients."""
+        moves = self._respond(self._border_root[:, : self._grouping.n_dense])
+        return np.einsum("ij,ij->i", moves, moves)
 
     @cached_property
     def core(self) -> Cholesky:
@@ -154,12 +171,8 @@ class EliminatedFactor:
     @cached_property
     def variances(self) -> Floats:
         """The diagonal of Σ."""
-        n_dense, root = self._grouping.n_dense, self._border_root
-        through_dense = self._respond(root[:, :n_dense])
-        rest = root[n_dense:, n_dense:]
-        through_rest = quadratic_forms(self._unwhiten @ self._sparse_link, rest @ rest.T)
-        levels = self._own_variances * (1 + self.left_out) + through_rest
-        levels += np.einsum("ij,ij->i", through_dense, through_dense)
+        levels = self._own_variances * (1 + self._excess) + self._shared_variances
+        levels += self.dense_variances
         return np.concatenate([self._reversed.variances[::-1][: self._n_core], levels])
 
     def solve(self, values: Floats) -> Floats:
@@ -174,14 +187,34 @@ class EliminatedFactor:
         whitened -= self._dense_link @ border[:n_dense] + self._sparse_link @ border[n_dense:]
         return np.concatenate([border[:n_core], self._unwhiten @ whitened])
 
-    def directions(self) -> Floats:
-        """Return directions that hold all the variance of the dense coefficients."""
-        border = self._border_root[:, : self._grouping.n_dense]
-        return np.vstack([border[: self._n_core], self._respond(border)])
+    def spread(self, *, thorough: bool) -> tuple[Floats, Floats]:
+        """Return directions that hold the dense coefficients' variance, and the rows' remainder.
 
-    def level_row_variances(self, *, beyond_directions: bool) -> Floats:
+        A thorough split also probes how the levels move together, where that is not negligible:
+        with few events, many strata or other groupings. The probes' signs are a fixed pattern.
+        """
+        grouping, root = self._grouping, self._border_root
+        border = root[:, : grouping.n_dense]
+        if not thorough or not (n_probes := self._n_probes()):
+            return self._with_levels(border), self.level_row_variances()
+        signs = np.random.default_rng(0)
+        rest = root[:, grouping.n_dense :]
+        if rest.shape[1] > 4 * n_probes:
+            rest = rest @ signs.choice([-1.0, 1.0], (rest.shape[1], n_probes)) / np.sqrt(n_probes)
+        own = self._unwhiten @ signs.choice([-1.0, 1.0], (len(self._dense_link), n_probes))
+        own /= np.sqrt(n_probes)
+        variances = self._own_row_variances - ((grouping.own @ own) ** 2).sum(axis=1)
+        variances += grouping.own.power(2) @ (self._own_variances * self._excess)
+        own = np.vstack([np.zeros((self._n_core, n_probes)), own])
+        return np.hstack([self._with_levels(np.hstack([border, rest])), own]), variances
+
+    def level_row_variances(self) -> Floats:
         """Return the variance that the levels give to each row's η, given the dense effects."""
-        return self._level_row_variances
+        grouping = self._grouping
+        if not grouping.n_others:
+            return self._own_row_variances
+        others = self._border_root[grouping.n_dense : self._n_core, grouping.n_dense :]
+        return self._own_row_variances + quadratic_forms(grouping.others, others @ others.T)
 
     def loadings(self, n_modes: int) -> Floats:
         """Regress the grouping on the core, and on the strongest shared modes that remain.
@@ -207,14 +240,34 @@ class EliminatedFactor:
         return (self.level_roots**2).sum(axis=2).T.ravel()
 
     @cached_property
-    def _level_row_variances(self) -> Floats:
+    def _excess(self) -> Floats:
+        return self.off_bins * np.tile(self._untaken, self._grouping.n_terms)
+
+    @cached_property
+    def _shared_variances(self) -> Floats:
+        """What each level's variance owes to the bins and the other levels."""
+        rest = self._border_root[self._grouping.n_dense :, self._grouping.n_dense :]
+        return quadratic_forms(self._unwhiten @ self._sparse_link, rest @ rest.T)
+
+    @cached_property
+    def _own_row_variances(self) -> Floats:
         grouping = self._grouping
+        if grouping.n_terms == 1:
+            return self._own_variances[grouping.codes] * grouping.multipliers[:, 0] ** 2
         roots = self.level_roots.take(grouping.codes, axis=0)
-        variances = (np.einsum("it,itk->ik", grouping.multipliers, roots) ** 2).sum(axis=1)
-        if grouping.n_others:
-            others = self._border_root[grouping.n_dense : self._n_core, grouping.n_dense :]
-            variances += quadratic_forms(grouping.others, others @ others.T)
-        return variances
+        return (np.einsum("it,itk->ik", grouping.multipliers, roots) ** 2).sum(axis=1)
+
+    def _n_probes(self) -> int:
+        grouping = self._grouping
+        if self._coupling is None and not grouping.n_others:
+            return 1  # The levels are independent, so any signs give the same answer.
+        shared = self._shared_variances * self._own_variances**-0.5
+        if shared.sum() + self.off_bins.sum() < _NEGLIGIBLE * np.sqrt(self._n_events):
+            return 0
+        return int(np.clip(_PROBED_VALUES // len(grouping.codes), 4, 128))
+
+    def _with_levels(self, border: Floats) -> Floats:
+        return np.vstack([border[: self._n_core], self._respond(border)])
 
     def _respond(self, border: Floats) -> Floats:
         """Return how the grouping's conditional mean moves with the border."""

@@ -35,10 +35,10 @@ class Factor(Protocol):
     def solve(self, values: Floats) -> Floats:
         """Return Σ values."""
 
-    def directions(self) -> Floats:
-        """Return the columns of a square root of Σ, or of the dense coefficients' part of it."""
+    def spread(self, *, thorough: bool) -> tuple[Floats, Floats]:
+        """Split Σ into the columns of a square root, and what they leave of each η's variance."""
 
-    def level_row_variances(self, *, beyond_directions: bool) -> Floats:
+    def level_row_variances(self) -> Floats:
         """Return the variance that the levels give to each row's η."""
 
 
@@ -99,15 +99,13 @@ class DenseFactor:
         """The diagonal of Σ."""
         return self.core.variances
 
-    def directions(self) -> Floats:
-        """Return the columns of a square root of Σ."""
-        return self.core.root
+    def spread(self, *, thorough: bool) -> tuple[Floats, Floats]:
+        """Return a whole square root of Σ, which leaves nothing."""
+        return self.core.root, np.zeros(self._matrix.n_rows)
 
-    def level_row_variances(self, *, beyond_directions: bool) -> Floats:
+    def level_row_variances(self) -> Floats:
         """Return the variance that the levels give to each row's η."""
         levels = self._matrix
-        if beyond_directions or not levels.n_levels:
-            return np.zeros(levels.n_rows)
         if levels.levels.nnz == levels.n_rows:
             return levels.squared_levels @ self.variances[-levels.n_levels :]
         root = self.core.root[-levels.n_levels :]

@@ -51,7 +51,7 @@ def level_shift(model: LatentModel, mode: Mode) -> Floats:
     """Return the part of the shift that comes from the levels, which grows with their number."""
     if not model.matrix.n_levels:
         return np.zeros(model.size)
-    variances = mode.factor.level_row_variances(beyond_directions=False)
+    variances = mode.factor.level_row_variances()
     return -0.5 * mode.factor.solve(_slope_from_levels(model, mode, variances)[0])
 
 
@@ -61,11 +61,11 @@ def measure_skew(model: LatentModel, mode: Mode) -> Skew:
     sds = np.sqrt(factor.variances[: model.first_level])
     reach = sds * np.concatenate([np.ones(n_baseline), model.reach])
     slope, row_variances = np.zeros(model.size), np.zeros(model.matrix.n_rows)
+    directions, variances = factor.spread(thorough=True)
     if model.matrix.n_levels:
-        variances = factor.level_row_variances(beyond_directions=True)
         slope, row_variances = _slope_from_levels(model, mode, variances)
-    if model.n_core > model.first_level or (reach > _NORMAL_REACH).any():
-        bends = _Bends(model, mode, factor.directions())
+    if directions.shape[1] > model.first_level or (reach > _NORMAL_REACH).any():
+        bends = _Bends(model, mode, directions)
         slope, row_variances = slope - bends.total, row_variances + bends.row_variances
     shift = -0.5 * factor.solve(slope)
     roughness = float(mode.position.point.curvature[:, 0] @ np.maximum(row_variances, 0) ** 2) / 8

@@ -41,6 +41,7 @@ class RowCoupling:
 
     loadings: sparse.csr_array
     precision: Floats
+    log_determinant: float  # Of the precision.
     remainder: Floats
 
 

@@ -72,7 +72,7 @@ class BinnedCoupling:
         variance = kept * bin_jumps**2 / bin_counts
         exact = self._axis.risk_sets.exposure(self._jump_variances(risk_sum, jumps)[:, None])[:, 0]
         remainder = risk**2 * np.maximum(exact - self._binned_variance(share, variance), 0.0)
-        return RowCoupling(loadings, precision, remainder)
+        return RowCoupling(loadings, precision, float(np.log(stiffness).sum()), remainder)
 
     def _jump_variances(self, risk_sum: Floats, jumps: Floats) -> Floats:
         whole = np.repeat(self._axis.at_times(risk_sum), np.diff(self._axis.position))

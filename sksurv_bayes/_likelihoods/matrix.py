@@ -101,6 +101,7 @@ def regular_rows(columns: Ints, values: Floats, n_columns: int) -> sparse.csr_ar
 
 def parts_of(matrix: sparse.csr_array) -> tuple[Ints, Ints, Floats]:
     """Unpack a sparse matrix for a kernel, always with the same index type."""
+    assert matrix.format == "csr"  # Kernels check no bounds.
     if matrix.indptr.dtype == matrix.indices.dtype == np.int32:
         return matrix.indptr, matrix.indices, matrix.data
     return matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data

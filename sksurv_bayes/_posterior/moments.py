@@ -5,9 +5,10 @@ from functools import cached_property
 import numpy as np
 
 from sksurv_bayes._design.layout import Rows, Term
+from sksurv_bayes._inference.result import Mixture
 from sksurv_bayes._posterior.state import PosteriorState
 from sksurv_bayes._threads import chunks
-from sksurv_bayes._typing import Floats
+from sksurv_bayes._typing import Floats, Ints
 
 _BLOCK = 1_000_000
 
@@ -31,35 +32,33 @@ class Moments:
 
     @cached_property
     def core_root(self) -> Floats:
-        """A square root of the covariance of the core."""
+        """A square root of the covariance of the core.
+
+        With eliminated levels its last columns are the differences between the anchors, which
+        the levels' intercepts share.
+        """
         mixture = self._mixture
-        apart = (mixture.means - self.core_mean) * np.sqrt(mixture.weights)[:, None]
-        if len(mixture.weights) == 1:
-            return mixture.factors[0]
-        if not mixture.factors.size and len(apart) <= apart.shape[1]:
-            return apart.T
-        covariance = apart.T @ apart
-        if mixture.factors.size:
-            for weight, factor in zip(mixture.weights, mixture.factors, strict=True):
-                covariance += weight * (factor @ factor.T)
-        sds = np.sqrt(covariance.diagonal())
-        values, vectors = np.linalg.eigh(covariance / np.outer(sds, sds))
-        return sds[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
+        if mixture.levels is None:
+            return _covariance_root(mixture, mixture.means - self.core_mean)
+        membership = mixture.anchors == np.arange(len(self._anchor_weights))[:, None]
+        centres = membership * mixture.weights @ mixture.means
+        centres /= np.maximum(self._anchor_weights, 1e-300)[:, None]
+        between = (centres - self.core_mean).T * np.sqrt(self._anchor_weights)
+        return np.hstack(
+            [_covariance_root(mixture, mixture.means - centres[mixture.anchors]), between]
+        )
 
     @cached_property
     def level_covariances(self) -> Floats:
-        """Each eliminated level's covariance between its terms, given the core."""
+        """Each eliminated level's covariance between its terms, given the core and the anchor."""
         levels = self._mixture.levels
         assert levels is not None
-        weights, (_, n_groups, n_terms, _) = self._anchor_weights, levels.roots.shape
-        apart = (levels.intercepts - weights @ levels.intercepts).reshape(-1, n_terms, n_groups)
-        within = np.einsum("a,agik,agjk->gij", weights, levels.roots, levels.roots)
-        return within + np.einsum("a,aig,ajg->gij", weights, apart, apart)
+        return np.einsum("a,agik,agjk->gij", self._anchor_weights, levels.roots, levels.roots)
 
     def eliminated_sds(self, term: Term) -> Floats:
         """Return the sd of each level of an eliminated term."""
         place = self._state.eliminated.index(term)
-        shared = self._state.loadings(term) @ self.core_root
+        shared = self._eliminated_moves(term, np.arange(term.size))
         return np.sqrt(self.level_covariances[:, place, place] + (shared**2).sum(axis=1))
 
     def mean(self, rows: Rows) -> Floats:
@@ -103,6 +102,26 @@ class Moments:
     def _anchor_weights(self) -> Floats:
         return np.bincount(self._mixture.anchors, self._mixture.weights)
 
+    @cached_property
+    def _average_moves(self) -> Floats:
+        moves, levels = self.average_row @ self.core_root, self._mixture.levels
+        if levels is not None:
+            each = levels.intercepts @ self._state.level_shares[-levels.intercepts.shape[1] :]
+            moves[-len(each) :] += self._between_anchors(each)
+        return moves
+
+    def _between_anchors(self, values: Floats) -> Floats:
+        return (values - (values @ self._anchor_weights)[..., None]) * np.sqrt(self._anchor_weights)
+
+    def _eliminated_moves(self, term: Term, codes: Ints) -> Floats:
+        """Return how some eliminated levels move with each column of `core_root`."""
+        state, levels = self._state, self._mixture.levels
+        assert levels is not None
+        moves = state.loadings(term)[codes] @ self.core_root
+        intercepts = levels.intercepts[:, state.among_eliminated(term)][:, codes].T
+        moves[:, -intercepts.shape[1] :] += self._between_anchors(intercepts)
+        return moves
+
     def _variances(self, rows: Rows) -> Floats:
         state, layout, root = self._state, self._layout, self.core_root
         start = state.n_baseline
@@ -112,7 +131,7 @@ class Moments:
         for place, term in enumerate(layout.frailties):
             codes = rows.codes[:, place]
             if term in state.eliminated:
-                moves += seen[:, place, None] * (state.loadings(term)[codes] @ root)
+                moves += seen[:, place, None] * self._eliminated_moves(term, codes)
             else:
                 moves += seen[:, place, None] * root[start + term.start + np.maximum(codes, 0)]
             if (codes < 0).any():
@@ -120,10 +139,26 @@ class Moments:
                     (codes < 0) * rows.multipliers[:, place] ** 2 * state.mean_square(term.name)
                 )
         if layout.frailties:
-            moves -= self.average_row @ root
+            moves -= self._average_moves
         if count := len(state.eliminated):
             own, blocks = seen[:, -count:], self.level_covariances[rows.codes[:, -1]]
             variances += np.einsum("is,ist,it->i", own, blocks, own)
         for name, block in rows.beyond_span.items():
             variances += (block**2).sum(axis=1) * state.mean_square(name)
         return variances + np.einsum("ij,ij->i", moves, moves)
+
+
+def _covariance_root(mixture: Mixture, apart: Floats) -> Floats:
+    """Return a square root of the nodes' mean covariance plus that of their offsets `apart`."""
+    if len(mixture.weights) == 1:
+        return mixture.factors[0]
+    apart = apart * np.sqrt(mixture.weights)[:, None]
+    if not mixture.factors.size and len(apart) <= apart.shape[1]:
+        return apart.T
+    covariance = apart.T @ apart
+    if mixture.factors.size:
+        for weight, factor in zip(mixture.weights, mixture.factors, strict=True):
+            covariance += weight * (factor @ factor.T)
+    sds = np.sqrt(covariance.diagonal())
+    values, vectors = np.linalg.eigh(covariance / np.outer(sds, sds))
+    return sds[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))

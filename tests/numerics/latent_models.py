@@ -1,0 +1,58 @@
+"""Small random models, opened up to the level at which inference sees them."""
+
+import numpy as np
+import pandas as pd
+
+from sksurv_bayes import FrailtyEncoder, make_interval_target, make_target
+from sksurv_bayes._design.outcome import read_outcome, read_weights
+from sksurv_bayes._design.training import prepare_training
+from sksurv_bayes._estimators.setup import build_model
+
+
+def latent_model(estimator, X, y, weights=None):
+    data = prepare_training(
+        X,
+        read_outcome(y),
+        read_weights(weights, len(X)),
+        strata=estimator.strata,
+        offset=estimator.offset,
+    )
+    return build_model(
+        data,
+        estimator._likelihood(data),
+        coef_prior=estimator.coef_prior,
+        sd_prior=estimator.sd_prior,
+        baseline_prior=estimator._baseline_prior,
+    )
+
+
+def awkward_data(*, entry, intervals=False, n=60, seed=0):
+    """Ties, two crossed frailties with a slope, strata and an offset."""
+    rng = np.random.default_rng(seed)
+    X = pd.DataFrame(rng.normal(size=(n, 3)), columns=["a", "b", "shift"])
+    X = X.assign(g=rng.integers(7, size=n), h=rng.integers(3, size=n), site=rng.integers(2, size=n))
+    X = FrailtyEncoder("h").fit_transform(FrailtyEncoder("g", slope="b").fit_transform(X))
+    time, event = rng.integers(2, 14, n).astype(float), rng.random(n) < 0.7
+    start = np.floor(time * rng.random(n)) if entry else None
+    if not intervals:
+        return X, make_target(time, event, start)
+    kind = rng.integers(4, size=n)
+    upper = np.choose(kind, [time, time + rng.uniform(0.1, 4, n), np.inf, time])
+    lower = np.where(kind == 3, 0.0 if start is None else start, time)
+    return X, make_interval_target(lower, upper, start)
+
+
+def grouped_data(n_groups, size, *, seed=0, sd=0.8, slope_sd=0.0, second_sd=0.0, entry=False):
+    """Exponential times with frailty g, a slope of `treated` on g, and a crossed frailty h."""
+    rng = np.random.default_rng(seed)
+    n = n_groups * size
+    g, h = np.arange(n) % n_groups, rng.integers(30, size=n)
+    X = pd.DataFrame({"x": rng.normal(size=n), "w": rng.normal(size=n_groups)[g], "g": g, "h": h})
+    X["treated"] = rng.integers(2, size=n)
+    eta = 0.5 * X["x"] - 0.3 * X["w"] + rng.normal(0, sd, n_groups)[g]
+    eta += (0.4 + rng.normal(0, slope_sd, n_groups)[g]) * X["treated"]
+    eta += rng.normal(0, second_sd, 30)[h]
+    start = rng.uniform(0, 0.5, n) * entry
+    failure, censoring = rng.exponential(size=n) * np.exp(-eta), rng.exponential(3, n)
+    time = start + np.ceil(np.minimum(failure, censoring) * 200) / 200
+    return X, make_target(time, failure <= censoring, start if entry else None)

@@ -1,0 +1,120 @@
+"""One finite-difference battery for every likelihood, and values from first principles."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from latent_models import awkward_data, latent_model
+from numpy.testing import assert_allclose
+
+from sksurv_bayes import (
+    BayesianCoxPH,
+    GammaProcessPH,
+    MonotoneSplinePH,
+    PiecewiseExponentialPH,
+    make_target,
+)
+from sksurv_bayes._inference.approximate import Settings, approximate
+from sksurv_bayes._inference.nuts import NonCentred
+from sksurv_bayes._inference.surface import Surface
+from sksurv_bayes._likelihoods.risk_sets import RiskSets
+from sksurv_bayes.priors import HalfCauchy, HalfNormal, Normal
+
+LIKELIHOODS = {
+    "efron": (BayesianCoxPH, {}),
+    "breslow": (BayesianCoxPH, {"ties": "breslow"}),
+    "gamma process": (GammaProcessPH, {"confidence": 2.0}),
+    "piecewise 1": (PiecewiseExponentialPH, {"n_intervals": 4}),
+    "piecewise 2": (PiecewiseExponentialPH, {"n_intervals": 4, "order": 2}),
+    "monotone log": (MonotoneSplinePH, {"n_knots": 4}),
+    "monotone linear": (MonotoneSplinePH, {"n_knots": 4, "time_scale": "linear"}),
+}
+
+
+def differences(function, at, step=1e-5):
+    return np.array(
+        [(function(at + e) - function(at - e)) / (2 * step) for e in step * np.eye(len(at))]
+    )
+
+
+def random_model(name, *, strata=True, entry=True, weighted=True, **arguments):
+    kind, own = LIKELIHOODS[name]
+    X, y = awkward_data(entry=entry, intervals=kind._takes_intervals)
+    weights = np.random.default_rng(1).uniform(0.3, 3, len(X)) if weighted else None
+    estimator = kind(strata="site" if strata else None, offset="shift", **own, **arguments)
+    return latent_model(estimator, X, y, weights)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("entry", [False, True])
+@pytest.mark.parametrize("strata", [False, True])
+@pytest.mark.parametrize("name", LIKELIHOODS)
+def test_gradient_and_hessian(name, strata, entry, weighted):
+    model = random_model(name, strata=strata, entry=entry, weighted=weighted)
+    at = np.random.default_rng(2).normal(0, 0.3, model.size)
+    position = model.position(at)
+    expected = differences(lambda w: model.position(w).value, at)
+    assert_allclose(position.gradient, expected, rtol=1e-6, atol=1e-6)
+    expected = -differences(lambda w: model.position(w).gradient, at)
+    assert_allclose(model.hessian(position).as_dense(), expected, rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", LIKELIHOODS)
+def test_several_columns_at_once_equal_one_at_a_time(name):
+    model = random_model(name)
+    columns = np.random.default_rng(3).normal(0, 0.3, (model.size, 3))
+    together = model.evaluate(model.eta(columns), columns)
+    for place, column in enumerate(columns.T):
+        alone = model.position(column).point
+        assert_allclose(together.value[place], alone.value[0])
+        assert_allclose(together.eta_gradient[:, place], alone.eta_gradient[:, 0], atol=1e-12)
+
+
+@pytest.mark.parametrize("prior", [None, HalfNormal(1), HalfCauchy(1)])
+@pytest.mark.parametrize("name", ["efron", "monotone log"])
+def test_the_samplers_gradient(name, prior):
+    model = random_model(name, sd_prior=prior, coef_prior=Normal(2, mean=0.3))
+    start = approximate(model, Settings(1, 1e-3, 100), corrected=False, on_step=lambda: None)
+    coordinates = NonCentred(model, start)
+    at = np.random.default_rng(4).normal(0, 0.5, coordinates.size)
+    expected = differences(lambda point: coordinates.log_density(point)[0], at)
+    assert_allclose(coordinates.log_density(at)[1], expected, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize("corrected", [False, True])
+def test_the_slope_in_the_sds_steers_within_a_tenth_of_an_sd(corrected):
+    surface = Surface(random_model("efron"), corrected=corrected, tol=1e-8, max_iter=100)
+    at = np.log([0.5, 0.7, 0.4])
+    node = surface(at)
+    error = node.slope() - differences(lambda x: surface(x).log_density, at, 1e-3)
+    assert np.abs(error / np.sqrt(node.curvature().diagonal())).max() < 0.1
+
+
+@pytest.mark.parametrize("ties", ["breslow", "efron"])
+def test_four_rows_worked_by_hand(ties):
+    # Deaths at time 1 with x = 1 and x = 0; two more rows, x = 1 and x = 0, live on to time 2,
+    # when the one with x = 0 dies. With r = exp(beta) the partial likelihood is
+    # r / (2r + 2)² / (r + 1) by Breslow, and r / (2r + 2) / (1.5r + 1.5) / (r + 1) by Efron.
+    # Both peak at r = 1/2, where the information is 3r / (r + 1)² = 2/3.
+    X, y = pd.DataFrame({"x": [1, 0, 1, 0]}), make_target([1, 1, 2, 2], [1, 1, 0, 1])
+    fit = BayesianCoxPH(ties=ties, coef_prior=Normal(1e6), inference="laplace").fit(X, y)
+    assert_allclose(fit.summary().loc["x", ["mean", "sd"]], [np.log(0.5), np.sqrt(1.5)], rtol=1e-6)
+    peak = 0.5 / 1.5**3 / (4 if ties == "breslow" else 3)
+    assert_allclose(fit.log_marginal_likelihood_, np.log(peak * np.sqrt(1.5) / 1e6), rtol=1e-6)
+    # Of the five ordered pairs two are concordant, one is not, and two are tied.
+    assert fit.score(X, y) == pytest.approx((2 + 0.5 * 2) / 5)
+
+
+@settings(derandomize=True, max_examples=60, deadline=None, database=None)
+@given(
+    st.lists(st.tuples(st.integers(0, 20), st.integers(0, 20), st.integers(-250, 250)), min_size=1)
+)
+def test_risk_sums_keep_their_digits_beside_huge_risks(rows):
+    first, last, log_risk = (np.array(column) for column in zip(*rows, strict=True))
+    risk_sets = RiskSets(first, last, np.zeros_like(first), 21)
+    at_risk = (first <= np.arange(21)[:, None]) & (np.arange(21)[:, None] <= last)
+    risk = np.exp(log_risk)
+    assert_allclose(risk_sets.sums(risk, np.ones((len(risk), 1)))[:, 0], at_risk @ risk, rtol=1e-13)
+    jumps = np.exp(np.resize(log_risk, 21))
+    assert_allclose(risk_sets.exposure(jumps[:, None])[:, 0], jumps @ at_risk, rtol=1e-13)

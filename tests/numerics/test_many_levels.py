@@ -1,0 +1,116 @@
+"""The low-rank form against the dense Hessian, and at sizes that only it can reach."""
+
+import pickle
+import tracemalloc
+
+import numpy as np
+import pytest
+from latent_models import grouped_data
+from numpy.testing import assert_allclose
+from sklearn.base import clone
+from sklearn.pipeline import make_pipeline
+
+from sksurv_bayes import (
+    BayesianCoxPH,
+    BSplineBasis,
+    FrailtyEncoder,
+    GammaProcessPH,
+    MonotoneSplinePH,
+    PiecewiseExponentialPH,
+)
+from sksurv_bayes._estimators import setup
+from sksurv_bayes._inference import surface
+from sksurv_bayes.prediction import risk_scores, survival_curves
+
+FRAILTY = [FrailtyEncoder("g")]
+CASES = {
+    "pairs": ({"n_groups": 300, "size": 2}, FRAILTY, BayesianCoxPH()),
+    "laplace": ({"n_groups": 300, "size": 3}, FRAILTY, BayesianCoxPH(inference="laplace")),
+    "large groups": ({"n_groups": 150, "size": 40}, FRAILTY, BayesianCoxPH(ties="breslow")),
+    "entry": ({"n_groups": 300, "size": 4, "entry": True}, FRAILTY, BayesianCoxPH()),
+    "strata": ({"n_groups": 300, "size": 6}, FRAILTY, BayesianCoxPH(strata="h")),
+    "crossed": (
+        {"n_groups": 200, "size": 5, "second_sd": 0.5},
+        [FrailtyEncoder(["g", "h"])],
+        BayesianCoxPH(),
+    ),
+    "slopes": (
+        {"n_groups": 120, "size": 12, "slope_sd": 0.6},
+        [FrailtyEncoder("g", slope="treated")],
+        BayesianCoxPH(),
+    ),
+    "smooth": (
+        {"n_groups": 200, "size": 5},
+        [*FRAILTY, BSplineBasis("x", n_knots=8)],
+        BayesianCoxPH(),
+    ),
+    "gamma process": ({"n_groups": 200, "size": 4}, FRAILTY, GammaProcessPH()),
+    "piecewise": ({"n_groups": 200, "size": 4}, FRAILTY, PiecewiseExponentialPH(n_intervals=5)),
+    "monotone": ({"n_groups": 200, "size": 4}, FRAILTY, MonotoneSplinePH(n_knots=4)),
+}
+
+
+def assert_agree(found, expected, means=0.01, sds=0.01):
+    assert_allclose((found["mean"] - expected["mean"]) / expected["sd"], 0, atol=means)
+    assert_allclose(found["sd"], expected["sd"], rtol=sds)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_both_forms_agree(case, monkeypatch):
+    arguments, steps, estimator = CASES[case]
+    X, y = grouped_data(**arguments)
+    dense = clone(make_pipeline(*steps, estimator)).fit(X, y)
+    monkeypatch.setattr(setup, "MOST_DENSE_LEVELS", 0)
+    low_rank = clone(dense).fit(X, y)
+    assert [m[-1].diagnostics_["hessian"] for m in (dense, low_rank)] == ["dense", "low-rank"]
+
+    assert_agree(low_rank[-1].summary(), dense[-1].summary())
+    found, expected = low_rank[-1].posterior_, dense[-1].posterior_
+    assert_agree(found.sd_summary(), expected.sd_summary())
+    for term in expected.terms:
+        if term.startswith("frailty"):
+            assert_agree(found.term_summary(term), expected.term_summary(term))
+    rows = X.iloc[:40].assign(g=np.where(np.arange(40) < 30, X["g"].iloc[:40], -1))
+    assert_agree(risk_scores(low_rank, rows), risk_scores(dense, rows))
+    # Curves come from draws, and the two fits' draws are not the same.
+    curves = [survival_curves(model, rows, [0.6, 1.0]) for model in (low_rank, dense)]
+    assert_allclose(curves[0]["mean"], curves[1]["mean"], atol=0.01)
+    assert_allclose(curves[0]["sd"], curves[1]["sd"], rtol=0.1, atol=0.005)
+
+
+def test_thousands_of_levels_need_no_square_matrix():
+    n_groups = 6000
+    X, y = grouped_data(n_groups, 2)
+    model = make_pipeline(FrailtyEncoder("g"), BayesianCoxPH())
+    clone(model).fit(X[X["g"] < 500], y[X["g"] < 500])  # Compiling is not the fit's memory.
+    tracemalloc.start()
+    model.fit(X, y)
+    survival_curves(model, X.head(50), [1.0])
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < 8 * n_groups**2 / 3
+    assert len(pickle.dumps(model)) < 400 * n_groups
+    sd = model[-1].posterior_.sd_summary(level=0.99).iloc[0]
+    assert sd["lower"] < 0.8 < sd["upper"]
+    plain = model.set_params(bayesiancoxph__inference="laplace").fit(X, y)
+    assert plain[-1].posterior_.sd_summary(level=0.99).iloc[0]["mean"] < sd["lower"]
+
+
+def test_random_slopes_with_thousands_of_levels_recover_both_sds():
+    X, y = grouped_data(1500, 12, sd=0.6, slope_sd=0.4, seed=1)
+    fit = make_pipeline(FrailtyEncoder("g", slope="treated"), BayesianCoxPH()).fit(X, y)[-1]
+    assert fit.diagnostics_["hessian"] == "low-rank"
+    sds = fit.posterior_.sd_summary().loc[["frailty(g)", "frailty(g):treated"]]
+    assert_allclose((sds["mean"] - [0.6, 0.4]) / sds["sd"], 0, atol=3)
+    assert sds["sd"].max() < 0.05
+
+
+def test_reusing_hessians_loses_nothing(monkeypatch):
+    X, y = grouped_data(10, 800, sd=0.0)
+    X = X.assign(w=np.random.default_rng(1).gamma(2, size=len(X)))[["x", "w", "treated"]]
+    reused = make_pipeline(BSplineBasis(n_knots=10), BayesianCoxPH()).fit(X, y)
+    monkeypatch.setattr(surface, "_REUSE_TYPICAL", 0.0)
+    exact = clone(reused).fit(X, y)
+    assert reused[-1].diagnostics_["n_hessians"] < exact[-1].diagnostics_["n_hessians"] / 2
+    assert_agree(reused[-1].posterior_.sd_summary(), exact[-1].posterior_.sd_summary(), sds=0.02)
+    assert_agree(risk_scores(reused, X), risk_scores(exact, X), means=0.02, sds=0.02)

@@ -1,0 +1,122 @@
+"""The quadrature against integrals that are known in closed form."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import integrate as scipy_integrate
+from scipy import special, stats
+
+from sksurv_bayes._inference.levels import integrate_levels
+from sksurv_bayes._quadrature.aghq import integrate
+from sksurv_bayes._quadrature.rules import MOST_NODES, normal_rule
+
+
+@dataclass
+class Probe:
+    point: np.ndarray
+    log_density: float
+    gradient: np.ndarray
+    hessian: np.ndarray
+
+    def slope(self):
+        return self.gradient
+
+    def curvature(self):
+        return self.hessian
+
+
+def log_gammas(shapes, n_nodes=None):
+    """Integrate the product of exp(a x - exp(x)), which is the product of Γ(a)."""
+    shapes = np.array(shapes, dtype=float)
+
+    def density(x):
+        return Probe(x, (shapes * x - np.exp(x)).sum(), shapes - np.exp(x), np.diag(np.exp(x)))
+
+    # A prior that is exponential in the sd, and a likelihood that is a power of it.
+    return integrate(density, lambda _, x: x - np.exp(x), np.zeros(len(shapes)), n_nodes)
+
+
+@pytest.mark.parametrize("shapes", [[1], [2], [300], [1, 4], [1, 2, 30], [1, 2, 3, 5, 8] * 2])
+def test_skewed_densities(shapes):
+    result = log_gammas(shapes)
+    assert result.complete
+    assert result.log_integral == pytest.approx(
+        special.gammaln(shapes).sum(), abs=2e-3 * len(shapes)
+    )
+    points = np.array([probe.point for probe in result.probes])
+    sds = np.sqrt(special.polygamma(1, shapes))
+    assert_allclose((result.weights @ points - special.digamma(shapes)) / sds, 0, atol=0.01)
+    probabilities = np.linspace(0.01, 0.99, 50)
+    for shape, marginal in zip(shapes, result.marginals, strict=True):
+        found = stats.gamma.cdf(np.exp(marginal.quantile(probabilities)), shape)
+        assert_allclose(found, probabilities, atol=0.004)
+
+
+@pytest.mark.parametrize("correlation", [0.0, 0.5, -0.9])
+@pytest.mark.parametrize("n_nodes", [None, 3, 9])
+def test_correlated_normals(correlation, n_nodes):
+    mean, sds = np.array([2.0, -1.0]), np.array([0.02, 0.3])
+    covariance = np.array([[1, correlation], [correlation, 1]]) * np.outer(sds, sds)
+    normal, precision = stats.multivariate_normal(mean, covariance), np.linalg.inv(covariance)
+    result = integrate(
+        lambda x: Probe(x, normal.logpdf(x) + 3, precision @ (mean - x), precision),
+        lambda _, x: x,
+        np.zeros(2),
+        n_nodes,
+    )
+    assert result.log_integral == pytest.approx(3, abs=0.01)
+    apart = np.array([probe.point for probe in result.probes]) - mean
+    assert_allclose(
+        apart.T * result.weights @ apart / np.outer(sds, sds),
+        covariance / np.outer(sds, sds),
+        atol=0.02,
+    )
+    for centre, sd, marginal in zip(mean, sds, result.marginals, strict=True):
+        assert_allclose(
+            marginal.from_score(np.array([-2.0, 0, 2])),
+            centre + sd * np.array([-2, 0, 2]),
+            atol=0.03 * sd,
+        )
+
+
+@pytest.mark.parametrize("n_dimensions", [4, 5, 10, 17, 40])
+def test_the_design_is_small_positive_and_exact_for_cubics(n_dimensions):
+    nodes, weights = normal_rule(n_dimensions, None)
+    assert len(weights) <= 8 * n_dimensions
+    assert weights.min() > 0
+    assert_allclose(weights @ nodes, 0, atol=1e-12)
+    assert_allclose(nodes.T * weights @ nodes, np.eye(n_dimensions), atol=1e-12)
+    assert_allclose(np.einsum("n,ni,nj,nk->ijk", weights, nodes, nodes, nodes), 0, atol=1e-12)
+
+
+def test_a_product_past_the_budget_becomes_the_design():
+    assert len(log_gammas([2] * 10, n_nodes=5).weights) <= 80 < MOST_NODES
+
+
+def test_a_density_without_an_end_is_reported():
+    result = integrate(lambda x: Probe(x, 0.0, 0 * x, np.eye(1)), lambda _, x: 0 * x, np.zeros(1))
+    assert not result.complete
+
+
+@pytest.mark.parametrize("sd", [0.01, 0.5, 4.0])
+@pytest.mark.parametrize(("events", "expected"), [(0, 0.01), (0, 3.0), (2, 0.5), (400, 390.0)])
+def test_one_level_against_adaptive_quadrature(events, expected, sd):
+    found = integrate_levels(*(np.array([float(v)]) for v in (0.1 * sd, events, expected, sd**-2)))
+    grid = found.mean[0] + np.sqrt(found.variance[0]) * np.linspace(-14, 14, 40_001)
+    with np.errstate(over="ignore"):
+        density = np.exp(events * grid - expected * np.expm1(grid))
+    density *= stats.norm.pdf(0.1 * sd + grid, scale=sd)
+    mass = scipy_integrate.simpson(density, x=grid)
+
+    def mean(values):
+        return scipy_integrate.simpson(values * density, x=grid) / mass
+
+    ratio = np.exp(grid) / mean(np.exp(grid))
+    assert found.log_mass[0] == pytest.approx(np.log(mass), abs=1e-6)
+    assert_allclose(found.mean, mean(grid), atol=1e-5 * sd)
+    assert_allclose(found.variance, mean((grid - mean(grid)) ** 2), rtol=1e-4)
+    assert_allclose(found.sharpness, 1 / mean((ratio - 1) ** 2), rtol=1e-4)
+    assert_allclose(found.covariance, mean(grid * (ratio - 1)), rtol=1e-4)
+    assert_allclose(found.skew, mean((ratio - 1) ** 3), rtol=1e-2)

@@ -1,0 +1,70 @@
+"""Fits against R's survival package, a fine-grid Laplace fit and long NUTS runs."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from reference_models import POSTERIORS, R_FITS, distances, paper_data, paper_model, r_case
+
+from sksurv_bayes.inspection import smooth_effect
+from sksurv_bayes.prediction import survival_curves
+
+CORRECTED_LIMITS = {
+    "kidney": {"ks": 0.025, "means": 0.05, "sds": 0.06},
+    "leukemia": {"ks": 0.03, "means": 0.05, "sds": 0.03},
+    "diabetic": {"ks": 0.04, "means": 0.08, "sds": 0.07},
+}
+
+
+def assert_within(found, limits):
+    assert all(found[name] <= limit for name, limit in limits.items()), found
+
+
+@pytest.mark.parametrize("name", R_FITS)
+def test_a_flat_prior_gives_rs_fit(name):
+    expected, (estimator, X, y, weights) = R_FITS[name], r_case(name)
+    table = estimator.fit(X, y, weights).summary()
+    assert_allclose(table["mean"], list(expected["coef"].values()), rtol=1e-6)
+    assert_allclose(table["sd"], list(expected["se"].values()), rtol=1e-6)
+    assert estimator.score(X, y, weights) == pytest.approx(expected["concordance"], abs=1e-9)
+    if curve := expected.get("curve"):
+        found = survival_curves(estimator, pd.DataFrame([curve["row"]])[X.columns], curve["times"])
+        assert_allclose((found["mean"] - curve["survival"]) / curve["survival_se"], 0, atol=0.4)
+        assert_allclose(found["sd"], curve["survival_se"], rtol=0.25)
+
+
+@pytest.mark.parametrize("name", CORRECTED_LIMITS)
+def test_laplace_matches_a_fine_grid(name):
+    model = paper_model(name, inference="laplace").fit(*paper_data(name))
+    found = distances(model[-1], POSTERIORS[name]["laplace"])
+    assert_within(found, {"ks": 0.015, "means": 0.02, "sds": 0.02})
+
+
+@pytest.mark.parametrize(
+    ("inference", "reference"), [("laplace", "laplace"), ("corrected", "nuts")]
+)
+def test_the_leukemia_smooth(inference, reference):
+    X, y = paper_data("leukemia")
+    expected = POSTERIORS["leukemia"][reference]["smooth"]
+    model = paper_model("leukemia", inference=inference).fit(X, y)
+    found = smooth_effect(model, X, "tpi", grid=expected["tpi"])
+    assert_allclose((found["mean"] - expected["mean"]) / expected["sd"], 0, atol=0.05)
+    # The NUTS run had divergences, which cut off the sd's upper tail and so narrow the ends.
+    assert_allclose(found["sd"], expected["sd"], rtol=0.02 if inference == "laplace" else 0.08)
+
+
+def test_the_published_kidney_table():
+    # Table 4 of the paper on the partial likelihood with AGHQ.
+    means = np.array([0.00467, -1.65, 0.178, 0.420, -1.15])
+    sds = np.array([0.0149, 0.463, 0.532, 0.528, 0.817])
+    table = paper_model("kidney", inference="laplace").fit(*paper_data("kidney"))[-1].summary()
+    assert_allclose((table["mean"] - means) / sds, 0, atol=0.1)
+    assert_allclose(table["sd"], sds, rtol=0.1)
+
+
+@pytest.mark.parametrize("name", CORRECTED_LIMITS)
+def test_the_default_matches_long_nuts_runs_at_every_seed(name):
+    fits = [paper_model(name, random_state=seed).fit(*paper_data(name))[-1] for seed in range(5)]
+    for fit in fits:
+        assert_within(distances(fit, POSTERIORS[name]["nuts"]), CORRECTED_LIMITS[name])
+        assert_allclose(fit.coef_, fits[0].coef_, rtol=1e-12)
