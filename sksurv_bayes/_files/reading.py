@@ -1,7 +1,7 @@
 """Reading a table whole, to fit, or in chunks, to score."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
@@ -63,18 +63,31 @@ class Chunk:
             )
         return pa.table(dict(columns))
 
+    def without(self, problems: dict[int, str]) -> "Chunk":
+        """Mark more rows as bad, given what is wrong with each by its line."""
+        assert self.problems is not None
+        refused = self.frame.index.isin(list(problems))
+        rows = np.flatnonzero(self.good)[refused]
+        good, messages = self.good.copy(), self.problems.to_numpy(zero_copy_only=False)
+        good[rows], messages[rows] = False, [problems[line] for line in self.frame.index[refused]]
+        marks = pa.array(messages, pa.string())
+        return replace(self, frame=self.frame[~refused], good=good, problems=marks)
+
 
 def read_table(
     path: str | os.PathLike[str],
     columns: Sequence[Column],
     *,
     rest: bool = False,
+    skip: Sequence[str] = (),
     drop_missing: bool = False,
+    may_be_missing: Collection[str] = (),
     options: ReadOptions | None = None,
 ) -> Table:
-    """Read `columns`, and with `rest` every other named column, and settle their types.
+    """Read `columns`, and with `rest` every other named column but `skip`, and settle types.
 
-    A bad cell is an error. So is a missing one, unless `drop_missing` is set.
+    A bad cell is an error. So is a missing one, unless `drop_missing` is set or its column
+    `may_be_missing`.
     """
     options = options or ReadOptions()
     wanted = [column.name for column in columns]
@@ -82,14 +95,15 @@ def read_table(
         positions = locate(wanted, source.names)
         _check_distinct(wanted, positions)
         if rest:
-            taken = set(positions)
+            taken = {*positions, *locate(skip, source.names)}
             others = [name for at, name in enumerate(source.names) if name and at not in taken]
             positions += locate(others, source.names)
             columns = [*columns, *map(Column, others)]
         block = _join(list(source.blocks(positions)))
     inferred = {column.name for column in columns if column.kind == "auto"}
     columns = [settle(*pair) for pair in zip(columns, block.cells, strict=True)]
-    rows = _Rows(block, columns, NumberFormat(options.decimal, source.usual_decimal), source.unit)
+    numbers = NumberFormat(options.decimal, source.usual_decimal)
+    rows = _Rows(block, columns, numbers, source.unit, may_be_missing)
     if rows.bad.any():
         first = rows.bad.argmax()
         message = rows.problem(first, missing=False) + _in_all(rows.bad)
@@ -116,12 +130,14 @@ def read_chunks(
     *,
     id_column: str | None = None,
     mark_bad_rows: bool = False,
+    may_be_missing: Collection[str] = (),
+    chunk_rows: int | None = None,
     options: ReadOptions | None = None,
 ) -> Iterator[Chunk]:
     """Stream settled `columns` in order, in at least one chunk.
 
-    A row with a bad or missing cell is an error, unless `mark_bad_rows` is set. Only a group may
-    be missing. The cells of `id_column` are passed on as they are.
+    A row with a bad or missing cell is an error, unless `mark_bad_rows` is set. Only a group, or a
+    column that `may_be_missing`, can have gaps. The cells of `id_column` are passed on as they are.
     """
     if any(column.kind == "auto" for column in columns):
         raise ValueError("Chunks need settled kinds, or a type could change between them.")
@@ -131,8 +147,10 @@ def read_chunks(
         positions = locate(wanted, source.names)
         _check_distinct(wanted, positions[: len(columns)])
         numbers = NumberFormat(options.decimal, source.usual_decimal)
-        for block in _limit_size(source.blocks(positions), len(positions)):
-            rows = _Rows(block, columns, numbers, source.unit, optional="group")
+        optional = {*may_be_missing, *(column.name for column in columns if column.kind == "group")}
+        blocks = source.blocks(positions)
+        for block in _limit_size(blocks, len(positions), chunk_rows or BLOCK_ROWS):
+            rows = _Rows(block, columns, numbers, source.unit, optional)
             faulty = rows.bad | rows.missing
             problems = None
             if mark_bad_rows:
@@ -154,7 +172,7 @@ class _Rows:
         columns: Sequence[Column],
         numbers: NumberFormat,
         unit: str,
-        optional: str | None = None,
+        optional: Collection[str],
     ) -> None:
         self._block, self._unit = block, unit
         pairs = list(zip(columns, block.cells, strict=False))
@@ -165,7 +183,7 @@ class _Rows:
         self.missing = np.zeros_like(self.bad)
         for column, cells in pairs:
             found = convert(cells, column, numbers)
-            missing = found.missing & (column.kind != optional)
+            missing = found.missing & (column.name not in optional)
             self._converted[column.name] = found._replace(
                 missing=missing, explain=cache(found.explain)
             )
@@ -222,13 +240,13 @@ def _join(blocks: list[Block]) -> Block:
     )
 
 
-def _limit_size(blocks: Iterator[Block], n_columns: int) -> Iterator[Block]:
+def _limit_size(blocks: Iterator[Block], n_columns: int, n_rows: int) -> Iterator[Block]:
     """Split long blocks, since results take room by the row. Yield an empty one for none."""
     any_rows = False
     for block in blocks:
-        for start in range(0, len(block.lines), BLOCK_ROWS):
+        for start in range(0, len(block.lines), n_rows):
             any_rows = True
-            rows = slice(start, start + BLOCK_ROWS)
+            rows = slice(start, start + n_rows)
             yield replace(
                 block, cells=[part[rows] for part in block.cells], lines=block.lines[rows]
             )
@@ -240,7 +258,7 @@ def _fix_levels(frame: pd.DataFrame, column: Column) -> Column:
     """Sort the labels that are left in `frame`, and record those of a category."""
     if column.kind not in ("category", "group") or column.levels is not None:
         return column
-    levels = sorted(frame[column.name].unique())
+    levels = sorted(frame[column.name].dropna().unique())
     frame[column.name] = frame[column.name].cat.set_categories(levels)
     warn_of_case_twins(column.name, levels)
     return replace(column, levels=tuple(levels)) if column.kind == "category" else column

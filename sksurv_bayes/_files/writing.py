@@ -63,7 +63,9 @@ def _text_appender(file: BinaryIO, delimiter: str) -> Callable[[pa.Table], None]
         buffer = pa.BufferOutputStream()
         options = pa_csv.WriteOptions(include_header=first, delimiter=delimiter)
         pa_csv.write_csv(safe, buffer, options)
-        file.write(buffer.getvalue())
+        left = memoryview(buffer.getvalue())
+        while left:  # Under PYTHONUNBUFFERED, standard output may take only a part.
+            left = left[file.write(left) :]
         file.flush()
         first = False
 

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from sksurv_bayes._files.errors import FileError, quote
 from sksurv_bayes._persistence import foreign
-from sksurv_bayes._persistence.records import NAMES, RECORDS
+from sksurv_bayes._persistence.records import NAMES, RECORDS, scorer_name, scorers
 
 _FOREIGN_MEMBER = "other.skops"
 _PLAIN_DTYPES = "biufcmMSU"
@@ -68,6 +68,8 @@ class _Encoder:
             return {"scalar": self.value(np.asarray(value))}
         if isinstance(value, pd.Index):
             return {"index": self.value(value.tolist())}
+        if name := scorer_name(value):
+            return {"scorer": name}
         return {"object": self._place(value)}
 
     def _place(self, value: Any) -> int:
@@ -133,6 +135,8 @@ class _Decoder:
                 return self.value(array)[()]
             case {"index": list(items)}:
                 return pd.Index(self.value(items))
+            case {"scorer": str(name)}:
+                return scorers()[name]
         raise ValueError("a value of an unknown form")
 
     def entry(self, entry: Any) -> Any:

@@ -14,7 +14,7 @@ import pandas as pd
 
 from sksurv_bayes._files.errors import FileError
 from sksurv_bayes._persistence.archive import open_uncompressed
-from sksurv_bayes._persistence.records import NAMES
+from sksurv_bayes._persistence.records import NAMES, scorer_name
 
 # Training outcomes in scikit-survival's scorer wrappers, and routing requests, which point back
 # at their owner. Neither has a part in a prediction.
@@ -46,7 +46,7 @@ def holds_ours(value: Any, seen: set[int] | None = None) -> bool:
 
     That includes a pandas Index, the usual list of columns, which skops cannot store.
     """
-    if type(value) in NAMES or isinstance(value, pd.Index):
+    if type(value) in NAMES or isinstance(value, pd.Index) or scorer_name(value):
         return True
     seen = set() if seen is None else seen
     if id(value) in seen:

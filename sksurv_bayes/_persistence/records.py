@@ -6,6 +6,7 @@ that older files still load, and a new `archive.VERSION`, so that older releases
 """
 
 from dataclasses import dataclass
+from types import FunctionType
 from typing import Any
 
 from sklearn.pipeline import Pipeline
@@ -17,6 +18,7 @@ from sksurv_bayes._baselines.step import StepBaseline
 from sksurv_bayes._design.encoding import Dummies, Encoding
 from sksurv_bayes._design.labels import LabelCodes
 from sksurv_bayes._design.layout import Layout, Term
+from sksurv_bayes._estimators.competing import CompetingRisks
 from sksurv_bayes._estimators.cox import BayesianCoxPH
 from sksurv_bayes._estimators.gamma_process import GammaProcessPH
 from sksurv_bayes._estimators.monotone import MonotoneSplinePH
@@ -103,13 +105,16 @@ RECORDS = {
     "estimator.gamma_process": _estimator(GammaProcessPH, "confidence rate"),
     "estimator.piecewise": _estimator(PiecewiseExponentialPH, "n_intervals order cut_points"),
     "estimator.monotone_spline": _estimator(MonotoneSplinePH, "n_knots time_scale"),
+    "estimator.competing_risks": _record(
+        CompetingRisks, "estimator cause", "estimators=estimators_"
+    ),
     "transformer.bspline": _transformer(
         BSplineBasis, "columns n_knots degree penalty penalty_order jitter"
     ),
     "transformer.frailty": _transformer(FrailtyEncoder, "columns slope"),
     "transformer.ridge": _transformer(RidgeBlock, "columns name"),
     "transformer.spatial": _transformer(SpatialBasis, "columns n_basis"),
-    "term.block": _record(BlockTerm, "replaces basis fingerprint n_rows"),
+    "term.block": _record(BlockTerm, "replaces basis fingerprint n_rows labelled"),
     "term.fingerprint": _record(Fingerprint, "start mixing"),
     "term.frailty": _record(Frailty, "replaces labels slopes slope_scales"),
     "basis.spline": _record(SplineBasis, "knots centres half_widths polynomials n_trend scales"),
@@ -132,7 +137,7 @@ RECORDS = {
     "posterior.levels": _record(EliminatedLevels, "intercepts loadings roots"),
     "posterior.marginal": _record(Marginal, "grid log_density cdf"),
     "baseline.step": _record(
-        StepBaseline, "times shares stratum_starts bin_starts shapes log_jumps slopes"
+        StepBaseline, "times shares stratum_starts bin_starts shapes log_jumps slopes bends"
     ),
     "baseline.piecewise": _record(PiecewiseBaseline, _SPLINE_BASELINE),
     "baseline.monotone": _record(MonotoneBaseline, f"{_SPLINE_BASELINE} log_time"),
@@ -143,3 +148,16 @@ RECORDS = {
     "prior.fixed": _record(priors.Fixed, "value"),
 }
 NAMES = {record.kind: name for name, record in RECORDS.items()}
+
+
+def scorer_name(value: Any) -> str | None:
+    """Name one of our scorers, as a search holds them. A public name is stable already."""
+    ours = isinstance(value, FunctionType) and value.__module__.startswith("sksurv_bayes.metrics")
+    return value.__name__ if ours and scorers().get(value.__name__) is value else None
+
+
+def scorers() -> dict[str, Any]:
+    """Return the scorers of `sksurv_bayes.metrics` by name."""
+    from sksurv_bayes import metrics
+
+    return {name: getattr(metrics, name) for name in metrics.__all__ if name.endswith("_scorer")}

@@ -1,0 +1,244 @@
+"""The options of each command, and their help."""
+
+import argparse
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from sksurv_bayes import __version__
+
+_OVERVIEW = """\
+examples:
+  sksurv-bayes demo
+  sksurv-bayes fit trial.csv --time days --event died --smooth age --output trial.model
+  sksurv-bayes score trial.model patients.csv --times 365 730 --output scores.csv
+  sksurv-bayes summary trial.model
+  sksurv-bayes report trial.model trial.csv --output report.html
+
+exit codes:
+  0    success
+  1    a fault in the data, the model or a file
+  2    a fault in the options
+  130  interrupted
+"""
+_EXAMPLES = {
+    "demo": "  sksurv-bayes demo",
+    "fit": """\
+  A smooth of age, a frailty for each centre, and the other columns as linear effects:
+    sksurv-bayes fit trial.csv --time days --event died --smooth age --frailty centre \\
+        --output trial.model
+  Events coded 1/2, chosen columns, and five-fold cross-validation:
+    sksurv-bayes fit lung.xlsx --time time --event status --event-value 2 \\
+        --linear age sex --drop-missing --cv 5 --output lung.model
+  Interval-censored times:
+    sksurv-bayes fit visits.csv --lower last_clear --upper first_seen --output visits.model
+  Competing causes, where 0 is censored:
+    sksurv-bayes fit pbc.csv --time time --cause status --linear age bili --output pbc.model""",
+    "score": """\
+  sksurv-bayes score trial.model patients.csv
+  sksurv-bayes score trial.model patients.csv --times 365 730 --id patient --output scores.parquet
+  sksurv-bayes score trial.model patients.csv --mark-bad-rows --output scores.csv""",
+    "summary": """\
+  sksurv-bayes summary trial.model
+  sksurv-bayes summary trial.model --format json""",
+    "report": """\
+  sksurv-bayes report trial.model trial.csv --output report.html
+  A model saved from Python does not know its outcome's columns:
+    sksurv-bayes report python.model trial.csv --time days --event died --output report.html""",
+}
+_DATA = "a CSV, TSV, Parquet or xlsx file"
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """Read the command line. A fault exits with code 2."""
+    parser = argparse.ArgumentParser(
+        prog="sksurv-bayes",
+        description="Fit Bayesian Cox models to tables, and score new rows with them.",
+        epilog=_OVERVIEW,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        return commands.add_parser(
+            name,
+            help=purpose,
+            description=f"{purpose[0].upper()}{purpose[1:]}.",
+            epilog=f"examples:\n{_EXAMPLES[name]}",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,  # Or a new option could break a script.
+        )
+
+    command("demo", "fit the bundled leukemia and kidney data")
+    _add_fit(command("fit", "fit a model to a table, save it and print its summary"))
+    _add_score(command("score", "write a risk score and survival probabilities for each row"))
+    _add_summary(command("summary", "print a saved model's effects and diagnostics"))
+    _add_report(command("report", "write one HTML page of tables, plots and checks"))
+    return parser.parse_args(argv)
+
+
+def _add_fit(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("data", metavar="DATA", help=_DATA)
+    parser.add_argument("--output", required=True, metavar="MODEL", help="the model file to write")
+    _add_outcome(parser)
+    terms = parser.add_argument_group("columns of the model")
+    terms.add_argument(
+        "--linear",
+        nargs="*",
+        action="extend",
+        metavar="COL",
+        help="linear effects (default: all remaining columns; give no names for none)",
+    )
+    for option, purpose in {
+        "--smooth": "a penalised spline of each",
+        "--frailty": "a random effect for each level of each",
+        "--slope": "effects that vary between the levels of each --frailty",
+        "--spatial": "two or three coordinates, for one surface",
+        "--ridge": "effects that share one learned shrinkage",
+        "--strata": "a baseline hazard for each combination of labels",
+        "--categorical": "read these as labels, even if they look like numbers",
+        "--numeric": "read these as numbers, even if they look like codes",
+        "--exclude": "leave these out of the remaining columns",
+    }.items():
+        terms.add_argument(
+            option, nargs="+", action="extend", default=[], metavar="COL", help=purpose
+        )
+    terms.add_argument("--offset", metavar="COL", help="added to the log hazard as it is")
+
+    method = parser.add_argument_group("method")
+    method.add_argument(
+        "--estimator",
+        choices=["cox", "gamma-process", "piecewise", "monotone-spline"],
+        help="the model of the baseline hazard (default: cox, or piecewise for intervals)",
+    )
+    method.add_argument(
+        "--inference",
+        choices=["corrected", "laplace", "nuts"],
+        default="corrected",
+        help="how the posterior is computed (default: corrected)",
+    )
+    method.add_argument(
+        "--draws", type=_whole(16), metavar="N", help="the draws of nuts (default: 4000)"
+    )
+    method.add_argument(
+        "--cv", type=_whole(2), metavar="K", help="also cross-validate the concordance in K folds"
+    )
+    method.add_argument(
+        "--cv-by", metavar="COL", help="keep rows with the same label, as of one subject, in a fold"
+    )
+    method.add_argument(
+        "--seed", type=_whole(0), default=0, metavar="N", help="for draws and folds (default: 0)"
+    )
+    _add_level(method)
+    _add_reading(parser, whole=True)
+
+
+def _add_score(parser: argparse.ArgumentParser) -> None:
+    _add_model(parser)
+    parser.add_argument("data", metavar="DATA", help=_DATA)
+    _add_times(parser, "also give the probability of surviving past each time")
+    parser.add_argument("--id", metavar="COL", help="a column to copy into the output")
+    parser.add_argument(
+        "--output",
+        metavar="FILE",
+        help="a .csv, .tsv or .parquet file (default: CSV on standard output)",
+    )
+    parser.add_argument(
+        "--mark-bad-rows",
+        action="store_true",
+        help="go on past a bad row: leave its scores empty, and say why in the column 'problem'",
+    )
+    _add_reading(parser, whole=False)
+
+
+def _add_summary(parser: argparse.ArgumentParser) -> None:
+    _add_model(parser)
+    parser.add_argument("--format", choices=["text", "json"], default="text", help="default: text")
+    parser.add_argument(
+        "--json", dest="format", action="store_const", const="json", help="short for --format json"
+    )
+
+
+def _add_report(parser: argparse.ArgumentParser) -> None:
+    _add_model(parser)
+    parser.add_argument("data", metavar="DATA", help=_DATA)
+    parser.add_argument("--output", required=True, metavar="FILE.html", help="the page to write")
+    _add_outcome(parser)
+    _add_reading(parser, whole=True)
+
+
+def _add_model(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a file from fit, or from Python's save")
+    parser.add_argument(
+        "--trust",
+        action="append",
+        default=[],
+        metavar="TYPE",
+        help="a class or function that the model may use; its code may run (repeatable)",
+    )
+    _add_level(parser)
+
+
+def _add_times(parser: argparse.ArgumentParser, purpose: str) -> None:
+    kind = _number("a time, which is 0 or more", lambda value: 0 <= value < math.inf)
+    parser.add_argument("--times", nargs="+", action="extend", type=kind, metavar="T", help=purpose)
+
+
+def _add_level(parser: Any) -> None:
+    parser.add_argument(
+        "--level",
+        type=_number("between 0 and 1, as 0.9 is", lambda value: 0 < value < 1),
+        default=0.95,
+        metavar="P",
+        help="the probability of the intervals (default: 0.95)",
+    )
+
+
+def _add_outcome(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group(
+        "outcome", "Give --time and --event, or --time and --cause, or --lower and --upper."
+    )
+    for option, purpose in {
+        "--time": "when follow-up ended",
+        "--event": "whether it ended in the event: 0/1, true/false or yes/no",
+        "--cause": "which of several competing causes ended it",
+        "--lower": "the last time known to be free of the event (0 if there is none)",
+        "--upper": "the first time by which it had happened (empty if never)",
+        "--entry": "when the row came under observation",
+        "--weights": "how many subjects each row stands for",
+    }.items():
+        group.add_argument(option, metavar="COL", help=purpose)
+    group.add_argument("--event-value", metavar="LABEL", help="the label of an event in --event")
+    group.add_argument(
+        "--censored-value", metavar="LABEL", help="the label of no event in --cause (default: 0)"
+    )
+
+
+def _add_reading(parser: argparse.ArgumentParser, whole: bool) -> None:
+    group = parser.add_argument_group("reading DATA")
+    if whole:
+        group.add_argument(
+            "--drop-missing", action="store_true", help="leave out rows with missing values"
+        )
+    group.add_argument("--encoding", metavar="NAME", help="such as cp1250, if the file is unclear")
+    group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
+    group.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
+
+
+def _whole(least: int) -> Callable[[str], float]:
+    return _number(f"a whole number from {least} on", lambda value: least <= value < 2**31, int)
+
+
+def _number(
+    wanted: str, allowed: Callable[[float], bool], convert: Callable[[str], float] = float
+) -> Callable[[str], float]:
+    def read(text: str) -> float:
+        try:
+            if allowed(value := convert(text)):
+                return value
+        except ValueError:
+            pass
+        raise argparse.ArgumentTypeError(f"{text!r} is not {wanted}")
+
+    return read

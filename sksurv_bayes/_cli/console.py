@@ -1,0 +1,53 @@
+"""What the commands share in talking to the user."""
+
+import errno
+import os
+import sys
+from pathlib import Path
+from typing import TextIO
+
+
+class UsageError(Exception):
+    """The options do not go together."""
+
+
+def printable(text: object) -> str:
+    """Escape control characters, so that a label cannot drive the terminal or break a table."""
+    return "".join(sign if sign.isprintable() else ascii(sign)[1:-1] for sign in str(text))
+
+
+def show(text: str) -> None:
+    """Write a result to standard output."""
+    _write(text, sys.stdout)
+
+
+def tell(text: str) -> None:
+    """Write a remark to standard error."""
+    _write(text, sys.stderr)
+
+
+def count(number: int, noun: str) -> str:
+    """Write "1 row" or "2,000 rows"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def check_output(output: str | None, *inputs: str) -> None:
+    """Refuse, before any work, an output that has no place or would replace an input."""
+    if output is None:
+        return
+    path = Path(output)
+    if path.is_dir():
+        raise OSError(errno.EISDIR, "--output must name a file, but this is a folder", output)
+    if not path.parent.is_dir():
+        raise OSError(errno.ENOENT, "The folder for --output does not exist", str(path.parent))
+    if not path.exists() and not os.access(path.parent, os.W_OK):
+        raise OSError(errno.EACCES, "The folder for --output is not writable", str(path.parent))
+    for name in inputs:
+        if path.is_file() and Path(name).is_file() and path.samefile(name):
+            raise UsageError(f"--output would replace the input {name!r}. Choose another name.")
+
+
+def _write(text: str, stream: TextIO) -> None:
+    encoding = stream.encoding or "utf-8"
+    lines = "\n".join(map(printable, text.split("\n")))
+    print(lines.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)

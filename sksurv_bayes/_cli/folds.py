@@ -1,0 +1,88 @@
+"""Cross-validated concordance."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from sklearn.base import clone
+from sklearn.model_selection import GroupKFold
+from tqdm import tqdm
+
+from sksurv_bayes._cli.console import count
+from sksurv_bayes._score_table import first_cause
+from sksurv_bayes._typing import Bools, Floats, Ints
+from sksurv_bayes.exceptions import DataWarning
+
+
+def fit_weighted(model: Any, X: pd.DataFrame, y: NDArray[Any], weights: Floats | None) -> Any:
+    """Fit a Pipeline, with frequencies for its last step."""
+    given = {} if weights is None else {f"{model.steps[-1][0]}__sample_weight": weights}
+    return model.fit(X, y, **given)
+
+
+def cross_validate(
+    model: Any,
+    X: pd.DataFrame,
+    y: NDArray[Any],
+    n_folds: int,
+    *,
+    groups: pd.Series | None = None,
+    weights: Floats | None = None,
+    seed: int = 0,
+) -> dict[str, Any]:
+    """Refit a Pipeline without each fold, and score the fold. The result is JSON's types."""
+    folds, scores, n_unscored = _assign_folds(y, n_folds, groups, seed), [], 0
+    for fold in tqdm(range(n_folds), "Cross-validating", unit="fold", disable=None, leave=False):
+        train, test = np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
+        try:
+            with warnings.catch_warnings():
+                # A rare level without events in one fold says nothing about the whole table.
+                warnings.simplefilter("ignore", DataWarning)
+                fitted = fit_weighted(clone(model), X.iloc[train], y[train], _take(weights, train))
+            known = _has_known_labels(fitted, X.iloc[test])
+            test, n_unscored = test[known], n_unscored + int((~known).sum())
+            scores.append(float(fitted.score(X.iloc[test], y[test], _take(weights, test))))
+        except ValueError as error:
+            raise ValueError(
+                f"Cross-validation failed in fold {fold + 1} of {n_folds}; try a smaller --cv. "
+                f"{error}"
+            ) from error
+    return {
+        "concordance": float(np.mean(scores)),
+        "folds": scores,
+        "grouped_by": None if groups is None else groups.name,
+        "n_unscored": n_unscored,
+    }
+
+
+def _assign_folds(y: NDArray[Any], n_folds: int, groups: pd.Series | None, seed: int) -> Ints:
+    event = y["event"] if "event" in (y.dtype.names or ()) else np.isfinite(y["upper"])
+    available, noun = (event.sum(), "event") if groups is None else (groups.nunique(), "group")
+    if available < n_folds:
+        raise ValueError(f"--cv {n_folds} is too many folds for {count(available, noun)}.")
+    folds = np.empty(len(y), dtype=np.int64)
+    if groups is None:
+        # Dealing out the rows of each kind in turn gives every fold its share of events.
+        kinds = y["cause"] if "cause" in (y.dtype.names or ()) else event
+        order = np.random.default_rng(seed).permutation(len(y))
+        folds[order[np.argsort(kinds[order], kind="stable")]] = np.arange(len(y)) % n_folds
+        return folds
+    splitter = GroupKFold(n_folds, shuffle=True, random_state=seed)
+    for fold, (_, test) in enumerate(splitter.split(y, groups=pd.factorize(groups)[0])):
+        folds[test] = fold
+    return folds
+
+
+def _has_known_labels(model: Any, X: pd.DataFrame) -> Bools:
+    """Find the rows whose categories and stratum were in the training rows."""
+    encoding = first_cause(model).estimator._encoding
+    known = np.ones(len(X), dtype=bool)
+    for codes in filter(None, [*(dummies.codes for dummies in encoding.dummies), encoding.strata]):
+        known &= codes.codes_or_new(X)[0] >= 0
+    return known
+
+
+def _take(weights: Floats | None, rows: Ints) -> Floats | None:
+    return None if weights is None else weights[rows]

@@ -1,0 +1,100 @@
+"""One self-contained HTML page. Every piece of text is escaped on its way in."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable
+from html import escape
+from typing import Any
+
+import pandas as pd
+
+from sksurv_bayes._cli.console import printable
+from sksurv_bayes._cli.summary import format_number
+from sksurv_bayes._extras import import_extra
+
+# The page needs no script and no network, so a browser is told to allow neither.
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff;
+  max-width: 68rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
+h2 { border-bottom: 1px solid #ccd3dc; margin-top: 2.5rem }
+p { margin: .4rem 0 }
+.warning { background: #fff4dc; border-left: 4px solid #c77f00; padding: .4rem .8rem }
+.table { overflow-x: auto; margin: 1.2rem 0 }
+.table p { font-weight: 600 }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; overflow-wrap: normal }
+th, td { padding: .25rem .7rem; border-bottom: 1px solid #e3e7ed; text-align: right }
+th:first-child, .text { text-align: left }
+tbody th { font-weight: 400 }
+figure { display: inline-block; vertical-align: top; width: 32rem; max-width: 100%;
+  margin: 1rem 1rem 0 0; break-inside: avoid }
+img { width: 100% }
+figcaption, footer { color: #525d6c; font-size: .875rem }
+footer { margin-top: 3rem }
+"""
+
+
+class Page:
+    """Collects headings, text, tables and plots in order."""
+
+    def __init__(self, title: str) -> None:
+        self._matplotlib = import_extra("matplotlib", "plot")
+        self._title, self._parts = title, [_element("h1", title)]
+
+    def add(self, tag: str, text: str) -> None:
+        """Add a heading, a paragraph or the footer."""
+        self._parts.append(_element(tag, text))
+
+    def warn(self, text: str) -> None:
+        """Add a paragraph that stands out."""
+        self._parts.append(_element("p", text, "warning"))
+
+    def table(self, title: str, table: pd.DataFrame) -> None:
+        """Add a table with its index."""
+        kinds = ["" if dtype.kind in "iuf" else "text" for dtype in table.dtypes]
+        head = _element("th", table.index.name or "")
+        head += "".join(_element("th", *pair) for pair in zip(table.columns, kinds, strict=True))
+        rows = []
+        for name, *values in table.itertuples():
+            texts = [format_number(x) if isinstance(x, float) else x for x in values]
+            cells = "".join(_element("td", *pair) for pair in zip(texts, kinds, strict=True))
+            rows.append(f"<tr>{_element('th', name)}{cells}</tr>")
+        self._parts.append(
+            f'<div class="table">{_element("p", title)}<table><thead><tr>{head}</tr></thead>'
+            f"<tbody>{''.join(rows)}</tbody></table></div>"
+        )
+
+    def plot(self, caption: str, draw: Callable[..., Any], height: float = 3.8) -> None:
+        """Add what ``draw(ax=...)`` draws, as an image whose text is set by the browser."""
+        from matplotlib.figure import Figure
+
+        figure, image = Figure(figsize=(5.6, height), layout="constrained"), io.BytesIO()
+        draw(ax=figure.subplots())
+        settings = {"svg.fonttype": "none", "svg.hashsalt": "report"}
+        with self._matplotlib.rc_context(settings), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not")
+            figure.savefig(image, format="svg", metadata={"Date": None})
+        source = f"data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}"
+        self._parts.append(
+            f'<figure><img alt="{escape(printable(caption))}" src="{source}">'
+            f"{_element('figcaption', caption)}</figure>"
+        )
+
+    def html(self) -> str:
+        """Return the whole document."""
+        head = (
+            '<meta charset="utf-8">'
+            f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
+            '<meta name="viewport" content="width=device-width, initial-scale=1">'
+            f"{_element('title', self._title)}<style>{_STYLE}</style>"
+        )
+        body = "\n".join(self._parts)
+        return (
+            f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n'
+        )
+
+
+def _element(tag: str, text: object, kind: str = "") -> str:
+    opening = f'{tag} class="{kind}"' if kind else tag
+    return f"<{opening}>{escape(printable(text))}</{tag}>"

@@ -1,0 +1,142 @@
+"""Searches and scoring on a real cluster of two worker processes, against the local results."""
+
+import os
+
+import dask
+import dask.dataframe as dd
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+from sklearn.model_selection import GridSearchCV, KFold, cross_validate
+from sklearn.pipeline import make_pipeline
+
+from sksurv_bayes import BayesianCoxPH, BSplineBasis, CompetingRisks, FrailtyEncoder
+from sksurv_bayes.dask import score_partitions
+from sksurv_bayes.datasets import load_kidney, load_pbc
+from sksurv_bayes.prediction import cumulative_incidence, risk_scores, survival_curves
+
+X, Y = load_kidney()
+
+
+@pytest.fixture(scope="module")
+def client():
+    with (
+        dask.config.set({"distributed.worker.profile.enabled": False}),
+        LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            # The scheduler opens a status port even without a dashboard.
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        ) as cluster,
+        Client(cluster, set_as_default=False) as connected,
+    ):
+        yield connected
+
+
+@pytest.fixture(scope="module")
+def model():
+    steps = BSplineBasis("age", n_knots=5), FrailtyEncoder("id"), BayesianCoxPH(n_nodes=3)
+    return make_pipeline(*steps).fit(X, Y)
+
+
+def assert_scores_match(found, model, table):
+    risk, curve = risk_scores(model, table), survival_curves(model, table, [100])
+    pd.testing.assert_index_equal(found.index, table.index)
+    for stem, expected in {"risk": risk, "survival_100": curve}.items():
+        np.testing.assert_allclose(
+            found[[stem, f"{stem}_lower", f"{stem}_upper"]],
+            expected[["mean", "lower", "upper"]],
+            atol=1e-10,
+        )
+
+
+def test_search_and_cross_validation_run_on_the_workers(client):
+    def process_id(*_):
+        return os.getpid()
+
+    pipeline = make_pipeline(FrailtyEncoder("id"), BayesianCoxPH(n_nodes=3))
+    table, folds = X[["id", "age", "sex"]], KFold(2, shuffle=True, random_state=0)
+    grid = {"bayesiancoxph__ties": ["efron", "breslow"]}
+    local = GridSearchCV(pipeline, grid, cv=folds).fit(table, Y).cv_results_
+    with client.as_current(), joblib.parallel_config(backend="dask", client=client):
+        remote = GridSearchCV(pipeline, grid, cv=folds, n_jobs=-1).fit(table, Y).cv_results_
+        scoring = {"c": lambda fitted, *data: fitted.score(*data), "process": process_id}
+        scores = cross_validate(pipeline, table, Y, cv=folds, scoring=scoring, n_jobs=-1)
+    np.testing.assert_allclose(remote["mean_test_score"], local["mean_test_score"])
+    np.testing.assert_allclose(scores["test_c"].mean(), local["mean_test_score"][0])
+    assert set(scores["test_process"]) <= set(client.run(os.getpid).values())
+
+
+def test_scores_match_the_local_ones_with_empty_partitions(client, model):
+    table = X.assign(note="x")[["note", "disease", "sex", "age", "id"]]
+    frame = dd.from_pandas(table, npartitions=6)
+    scored = score_partitions(model, frame[frame["id"] > 12], [100], keep="id")
+    found = client.compute(scored).result()
+    assert list(found.columns) == list(scored.columns)
+    assert found["id"].tolist() == X["id"][X["id"] > 12].tolist()
+    assert_scores_match(found, model, X[X["id"] > 12])
+
+
+def test_each_worker_receives_the_model_once(client, model, tmp_path):
+    log = tmp_path / "arrivals"
+
+    def arrive():
+        with log.open("a") as file:
+            file.write(f"{os.getpid()}\n")
+        return Witness()
+
+    class Witness:
+        def __reduce__(self):
+            return arrive, ()
+
+    watched = make_pipeline(*model)
+    watched.witness = Witness()
+    scored = score_partitions(watched, dd.from_pandas(X, npartitions=19), [100])
+    assert not log.exists()
+    assert_scores_match(client.compute(scored).result(), model, X)
+    arrivals = log.read_text().split()
+    assert 1 <= len(arrivals) == len(set(arrivals)) <= 2
+
+
+def test_scoring_survives_the_loss_of_a_worker(client, model, tmp_path):
+    died = tmp_path / "died"
+
+    class Fatal(FrailtyEncoder):
+        def transform(self, table):
+            if 40 in table.index and not died.exists():
+                died.write_text(str(os.getpid()))
+                os._exit(1)
+            return model[1].transform(table)
+
+    step = Fatal()
+    vars(step).update(vars(model[1]))
+    fragile = make_pipeline(model[0], step, model[2])
+    scored = score_partitions(fragile, dd.from_pandas(X, npartitions=8), [100])
+    assert_scores_match(client.compute(scored).result(), model, X)
+    assert int(died.read_text()) != os.getpid()
+
+
+def test_competing_risks_get_columns_for_each_cause():
+    table, y = load_pbc()
+    model = CompetingRisks(BayesianCoxPH()).fit(table[["age", "bili"]], y)
+    frame = dd.from_pandas(table.head(6), npartitions=2)
+    found = score_partitions(model, frame, [500, 2000]).compute(scheduler="sync")
+    long = cumulative_incidence(model, table[["age", "bili"]].head(6), [2000])
+    np.testing.assert_allclose(found["incidence_2_2000"], long["mean"][long["cause"] == 2])
+    np.testing.assert_allclose(found["risk_1"], model.predict(table[["age", "bili"]].head(6), 1))
+
+
+def test_mistakes_are_refused_before_any_work(model):
+    frame = dd.from_pandas(X, npartitions=2)
+    with pytest.raises(TypeError, match="Dask DataFrame"):
+        score_partitions(model, X)
+    with pytest.raises(ValueError, match=r"no column \['age'\]"):
+        score_partitions(model, frame.drop(columns="age"))
+    with pytest.raises(ValueError, match="negative"):
+        score_partitions(model, frame, [-1])
+    with pytest.raises(ValueError, match=r"keep names \['risk'\]"):
+        score_partitions(model, frame.assign(risk=1), keep="risk")
