@@ -79,7 +79,9 @@ class PosteriorMean:
     n_draws = 1
 
     def __init__(self, posterior: Posterior) -> None:
-        self._moments, self._baseline = posterior._moments, posterior._state.baseline
+        state = posterior._state
+        self._moments, self._baseline = posterior._moments, state.baseline
+        self.sds = {name: np.sqrt([state.mean_square(name)]) for name in state.marginals}
 
     def log_hazard(self, rows: Rows) -> Floats:
         """Return each row's log hazard, relative to the baseline of `curves`."""

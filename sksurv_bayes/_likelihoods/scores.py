@@ -33,6 +33,18 @@ def times_at_risk(likelihood: CountingLikelihood) -> tuple[Ints, Ints]:
     return first, np.searchsorted(position, risk_sets.last, side="right")
 
 
+def expected_of_one(likelihood: CountingLikelihood, eta: Floats) -> tuple[Floats, Floats]:
+    """Return the events expected of one subject of each row, and its mean share of risk sets.
+
+    `eta` is overwritten.
+    """
+    state = likelihood.evaluate(eta, np.empty((0, eta.shape[1]))).state
+    exposure, risk = likelihood.axis.risk_sets.exposure, state.relative_risk
+    baseline = exposure(state.jumps)
+    inverse_sums = exposure(state.jumps / np.maximum(state.risk_sum, 1e-100))
+    return baseline * risk, inverse_sums * risk / np.maximum(baseline, 1e-300)
+
+
 class RiskSetScores:
     """Scores and information at one η, with any weight on each of the axis's times."""
 

@@ -147,7 +147,7 @@ class _OwnEffects:
             core, np.hypot(checked.sizes(matrix.dense), self.precision[:split] ** 0.5)
         )
         whitened, loadings = root.T @ right[:split], columns[split:] @ root
-        levels = right[split:] - loadings @ whitened
+        levels: Floats = right[split:] - loadings @ whitened
         if matrix.n_levels:
             levels = self._solve_levels(loadings, levels)
         return np.vstack([root @ (whitened - loadings.T @ levels), levels])

@@ -10,6 +10,7 @@ from scipy.special import exprel, xlogy
 
 from sksurv_bayes._baselines.base import Curves
 from sksurv_bayes._fitted import index_of
+from sksurv_bayes._likelihoods.scores import expected_of_one
 from sksurv_bayes._observed import Observed, PosteriorMean, accumulated_hazards, observe
 from sksurv_bayes._posterior.survival import for_each_block
 from sksurv_bayes._posterior.tables import summarise_draws, tail_probability
@@ -77,7 +78,8 @@ def _summarise(observed: Observed, residual: Residual, level: float) -> dict[str
     outcome, draws = observed.outcome, observed.fitted.posterior._draws
     event = outcome.event[:, None]
     expected = _from_risk_sets(observed) if observed.has_step_baseline else None
-    table = {name: np.empty(len(observed)) for name in ("mean", "sd", "lower", "upper")}
+    columns = "mean", "sd", "lower", "upper"
+    table: dict[str, Floats] = {name: np.empty(len(observed)) for name in columns}
 
     def visit(block: Ints, hazards: Floats, curves: Curves) -> None:
         survived, across = hazards * accumulated_hazards(curves, outcome.take(block))
@@ -100,9 +102,7 @@ def _summarise(observed: Observed, residual: Residual, level: float) -> dict[str
 def _from_risk_sets(observed: Observed) -> Floats:
     """Return a column of each row's expected events, at the posterior mean."""
     eta = PosteriorMean(observed.fitted.posterior).log_hazard(observed.rows)
-    likelihood = observed.risk_set_likelihood()
-    state = likelihood.evaluate(eta, np.empty((0, 1))).state
-    return likelihood.axis.risk_sets.exposure(state.jumps) * state.relative_risk
+    return expected_of_one(observed.risk_set_likelihood(), eta)[0]
 
 
 def _martingale(event: Bools, survived: Floats, across: Floats) -> Floats:

@@ -81,7 +81,9 @@ def loo(
     which the row changes the likelihood, with the jumps integrated out: its own event's factor,
     and its share of every risk set. This is the cross-validated partial likelihood.
 
-    A row is left out, not a subject or a group. Other rows still inform its frailty.
+    A row is left out, not a subject or a group. Other rows still inform its frailty. In the
+    grouping with the most levels, a group with at most 10 events has its level integrated out of
+    the term, which keeps the weights stable. ``p_loo`` does not count those levels.
     """
     observed = _training_rows(model, X, y, sample_weight, "The model")
     estimate = _estimate(observed, _sample(len(observed), max_rows, random_state), "The model")
@@ -151,7 +153,7 @@ def compare(
     for name in names:
         other = estimates[name]
         difference, *errors = best.total(other.elpd - best.elpd, other.rough - best.rough)
-        table.append({"elpd_diff": difference, "se_diff": np.hypot(*errors), **summaries[name]})
+        table.append({"elpd_diff": difference, "se_diff": np.linalg.norm(errors), **summaries[name]})
     return pd.DataFrame(table, pd.Index(names, name="model", tupleize_cols=False))
 
 
@@ -207,8 +209,8 @@ def _estimate(observed: Observed, sample: Ints, label: str) -> _Estimate:
     if n_high := int((pareto_k > limit).sum()):
         warnings.warn(
             f"{label} has a Pareto k above {limit:.2f} for {n_high} of {len(sample)} rows. They "
-            "sway the fit too much for their elpd to be reliable, as rows of small frailty groups "
-            "do. See them with loo(pointwise=True), or cross-validate with log_likelihood_scorer.",
+            "sway the fit too much for their elpd to be reliable. See them with loo(pointwise="
+            "True), or cross-validate with log_likelihood_scorer.",
             ApproximationWarning,
             stacklevel=3,
         )

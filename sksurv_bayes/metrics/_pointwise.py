@@ -1,19 +1,21 @@
 """The pointwise log densities behind `loo`, and which of them can be compared."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from sksurv_bayes._likelihoods.leave_out import RowContributions
-from sksurv_bayes._observed import Observed, PosteriorMean
+from sksurv_bayes._likelihoods.scores import expected_of_one
+from sksurv_bayes._observed import Observed, PosteriorMean, accumulated_hazards
 from sksurv_bayes._posterior.draws import Draws
 from sksurv_bayes._posterior.noise import IndependentNoise
 from sksurv_bayes._posterior.posterior import N_DRAWS, Posterior
 from sksurv_bayes._threads import chunks
 from sksurv_bayes._typing import Floats, Ints
 from sksurv_bayes.metrics._density import log_densities
+from sksurv_bayes.metrics._small_groups import GRID, SmallGroups
 
 # Rows times draws that are held at a time.
 _BLOCK = 2_000_000
@@ -44,17 +46,16 @@ def density_of(observed: Observed) -> Density:
 
 def at_posterior_mean(observed: Observed) -> Floats:
     """Return every row's term at the posterior mean, which is cheap and close to its elpd."""
-    evaluate = _evaluator(observed, np.arange(len(observed)))
-    return evaluate(PosteriorMean(observed.fitted.posterior))[:, 0]
+    terms = _Terms(observed, np.arange(len(observed)))
+    return terms(PosteriorMean(observed.fitted.posterior))[:, 0]
 
 
 def at_draws(observed: Observed, chosen: Ints) -> Floats:
     """Return the terms of the `chosen` rows, with a column a draw."""
-    evaluate = _evaluator(observed, chosen)
+    terms = _Terms(observed, chosen)
     # Risk sets need every row, so it is the draws that come in blocks.
-    n_rows = len(observed) if observed.has_step_baseline else len(chosen)
-    blocks = _draw_blocks(observed.fitted.posterior, max(_BLOCK // n_rows, 8))
-    return np.hstack([evaluate(draws) for draws in blocks])
+    blocks = _draw_blocks(observed.fitted.posterior, max(_BLOCK // terms.values_a_draw, 8))
+    return np.hstack([terms(draws) for draws in blocks])
 
 
 def n_draws(posterior: Posterior) -> int:
@@ -63,20 +64,51 @@ def n_draws(posterior: Posterior) -> int:
     return len(mixture.weights) if mixture.n_chains else N_DRAWS
 
 
-def _evaluator(observed: Observed, chosen: Ints) -> Callable[[Draws | PosteriorMean], Floats]:
-    if observed.has_step_baseline:
-        terms = RowContributions(observed.risk_set_likelihood(), observed.outcome.event, chosen)
-        return lambda draws: terms(draws.log_hazard(observed.rows))
-    part = observed.take(chosen)
+class _Terms:
+    """The terms of the `chosen` rows, which are in order."""
 
-    def evaluate(draws: Draws | PosteriorMean) -> Floats:
-        values = draws.log_hazard(part.rows)
-        for stratum, block in part.rows.by_stratum():
-            outcome = part.outcome.take(block)
-            values[block] = log_densities(values[block], draws.curves(stratum), outcome)
-        return values * np.minimum(part.weights, 1.0)[:, None]
+    def __init__(self, observed: Observed, chosen: Ints) -> None:
+        self._groups = groups = SmallGroups(observed, chosen)
+        self._chosen, self._members = chosen, groups.members
+        if observed.has_step_baseline:
+            self._likelihood = observed.risk_set_likelihood()
+            self._contributions = RowContributions(self._likelihood, observed.outcome.event, chosen)
+        else:
+            needed = np.union1d(chosen, groups.members)
+            observed = observed.take(needed)
+            self._chosen, self._members = (needed.searchsorted(r) for r in (chosen, groups.members))
+        self._observed = observed
+        self.values_a_draw = len(observed) + len(GRID) * len(groups.targets) // 2
 
-    return evaluate
+    def __call__(self, draws: Draws | PosteriorMean) -> Floats:
+        observed, groups, members = self._observed, self._groups, self._members
+        eta = draws.log_hazard(observed.rows)
+        if observed.has_step_baseline:
+            values = self._contributions(eta.copy())
+        else:
+            values = np.empty_like(eta)
+            for stratum, block in observed.rows.by_stratum():
+                outcome = observed.outcome.take(block)
+                values[block] = log_densities(eta[block], draws.curves(stratum), outcome)
+            values = (values * np.minimum(observed.weights, 1.0)[:, None])[self._chosen]
+        if len(members):
+            level = (eta - draws.log_hazard(groups.without_levels(observed.rows)))[members]
+            sd = draws.sds[groups.term.name]
+            values[groups.targets] += groups.change(
+                level, sd, *self._hazards(draws, eta)[:, members]
+            )
+        return values
+
+    def _hazards(self, draws: Draws | PosteriorMean, eta: Floats) -> Floats:
+        """Return each row's hazard survived, hazard across its interval, and share of risk sets."""
+        observed, hazards = self._observed, np.zeros((3, *eta.shape))
+        if observed.has_step_baseline:
+            hazards[0], hazards[2] = expected_of_one(self._likelihood, eta)
+            return hazards
+        for stratum, block in observed.rows.by_stratum():
+            baselines = accumulated_hazards(draws.curves(stratum), observed.outcome.take(block))
+            hazards[:2, block] = np.exp(eta[block]) * baselines
+        return hazards
 
 
 def _draw_blocks(posterior: Posterior, size: int) -> Iterator[Draws]:

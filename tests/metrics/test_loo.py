@@ -11,10 +11,12 @@ from sklearn.pipeline import make_pipeline
 from sksurv_bayes import (
     BayesianCoxPH,
     BSplineBasis,
+    FrailtyEncoder,
     GammaProcessPH,
     MonotoneSplinePH,
     PiecewiseExponentialPH,
     datasets,
+    make_interval_target,
     make_target,
 )
 from sksurv_bayes._design.outcome import read_outcome
@@ -24,7 +26,7 @@ from sksurv_bayes._likelihoods.leave_out import RowContributions
 from sksurv_bayes._likelihoods.partial import partial_likelihood
 from sksurv_bayes.exceptions import ApproximationWarning, DataWarning
 from sksurv_bayes.metrics import compare, log_likelihood_scorer, loo
-from sksurv_bayes.priors import Normal
+from sksurv_bayes.priors import Fixed, Normal
 
 
 def gehan():
@@ -209,3 +211,34 @@ def test_other_rows_than_the_training_ones_are_noticed():
         loo(model, X, y, sample_weight=1 + X["control"], max_rows=3)
     with pytest.raises(ValueError, match="two or more"):
         compare([model], X, y)
+
+
+@pytest.mark.parametrize("kind", ["partial", "exact", "interval"])
+@pytest.mark.filterwarnings("ignore:.*Pareto k")
+def test_rows_of_small_groups_agree_with_refits(kind):
+    X, y = datasets.load_diabetic()
+    X, estimator = X[["id", "trt"]], BayesianCoxPH(ties="breslow")
+    if kind != "partial":
+        estimator = PiecewiseExponentialPH(n_intervals=1)
+    if kind == "interval":
+        lower = np.floor(y["time"] / 6) * 6
+        y = make_interval_target(lower, np.where(y["event"], lower + 6, np.inf))
+    model = make_pipeline(FrailtyEncoder("id"), estimator.set_params(sd_prior=Fixed(1.0)))
+    found = loo(clone(model).fit(X, y), X, y, pointwise=True)
+    assert (found["pareto_k"] < 0.7).all()
+    rows, expected = np.arange(0, len(y), 80), []
+    for row in rows:
+        weights = 1.0 * (np.arange(len(y)) != row)
+        refit = clone(model).fit(X.drop(row), np.delete(y, row))
+        if kind != "partial":
+            expected.append(log_likelihood_scorer(refit, X.loc[[row]], y[[row]]))
+            continue
+        draws = refit[-1].posterior_.sample(1000, random_state=0).T
+        eta = draws.loc[[f"frailty(id)[{level}]" for level in X["id"]]].to_numpy()
+        eta = eta + np.outer(X["trt"], draws.loc["trt"])
+        at_risk, terms = y["time"] >= y["time"][y["event"], None], []
+        for kept in (weights >= 0, weights > 0):
+            sums = (at_risk * kept)[kept[y["event"]]] @ np.exp(eta)
+            terms.append(eta[kept & y["event"]].sum(axis=0) - np.log(sums).sum(axis=0))
+        expected.append(logsumexp(terms[0] - terms[1]) - np.log(1000))
+    assert_allclose(found.loc[rows, "elpd"], expected, atol=0.1)
