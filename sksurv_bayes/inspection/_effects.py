@@ -100,7 +100,7 @@ def treatment_effect(
         The end of the period.
     values : pair, optional
         The control's value and then the treatment's. By default the column's two values, in
-        the order of its categories or else sorted.
+        the order of its categories or else sorted; 0 and 1 if it holds only one of those.
     contrast : {"difference", "ratio"}, default="difference"
         Treated minus control, in units of time, or treated over control.
     level : float, default=0.95
@@ -199,6 +199,13 @@ def _default_grid(table: RawTable, name: str) -> pd.Index:
 
 def _arms(table: RawTable, name: str, values: Any) -> pd.Index:
     arms = table.distinct(name) if values is None else table.read_values(name, values, "values")
+    if values is None and len(arms) == 1:
+        # The rows are of one arm, as for the effect on the treated.
+        dtype = table.frame[name].dtype
+        if isinstance(dtype, pd.CategoricalDtype):
+            arms = dtype.categories
+        elif arms[0] in (0, 1):
+            arms = pd.Index([0, 1]).astype(arms.dtype)
     if len(arms) != 2:
         found = f"Column {name!r} has" if values is None else "values has"
         raise ValueError(

@@ -166,7 +166,7 @@ def plot_comparison(comparison: pd.DataFrame, *, level: float = 0.95, ax: Any = 
     canvas.intervals(ax, comparison.index, pd.DataFrame(table))
     canvas.reference_line(ax.axvline, 0)
     return canvas.label_axes(
-        ax, f"elpd less the best model's, with {canvas.percent(level)} interval"
+        ax, f"Difference in elpd from the best, with {canvas.percent(level)} interval"
     )
 
 

@@ -171,6 +171,7 @@ def plot_baseline_hazard(
     table = baseline_hazard(model, grid if cumulative else grid[grid > 0], cumulative, level)
     names = first["stratum"].tolist() if "stratum" in first else [""]
     ax = _draw(ax, table, names, "Stratum", step and cumulative)
+    ax.set_xlim(left=grid[0])
     ax.set_ylim(bottom=0)
     rate = "Baseline hazard" + ("" if time_unit is None else f" (1/{time_unit})")
     quantity = "Cumulative baseline hazard" if cumulative else rate
@@ -187,7 +188,8 @@ def _time_grid(model: Any, times: ArrayLike | None) -> tuple[Floats, bool]:
         return grid, False
     observed = fitted.estimator.unique_times_
     if fitted.posterior._state.baseline.is_step:
-        return np.union1d([0.0], thin(observed, _MOST_TIMES)), True
+        # A little past the end, so that the last jump shows.
+        return np.union1d([0.0, 1.01 * observed[-1]], thin(observed, _MOST_TIMES)), True
     return np.linspace(0, observed[-1], _MOST_TIMES), False
 
 

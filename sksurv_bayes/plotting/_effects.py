@@ -87,9 +87,7 @@ def plot_partial_dependence(
         The axes drawn on.
     """
     table, raw = partial_dependence(model, X, column, horizon, grid, level), _raw_column(X, column)
-    quantity = canvas.with_unit(
-        f"Mean survival up to {canvas.at_time(horizon, time_unit)}", time_unit
-    )
+    quantity = f"Restricted mean survival to {canvas.at_time(horizon, time_unit)}"
     if not _is_curve(raw, table):
         return _draw_levels(ax, raw, table, quantity)
     ax, table = canvas.axes_or_new(ax), table.sort_values(table.columns[0])
@@ -127,19 +125,15 @@ def plot_surface(
         raise ValueError(f"A map needs two coordinates; got {names}. See spatial_effect.")
     table, ax = spatial_effect(model, X, names, _MAP_POINTS), canvas.axes_or_new(ax)
     surface = table.pivot(index=table.columns[1], columns=table.columns[0], values=statistic)
-    if statistic == "mean":
-        from matplotlib.ticker import MaxNLocator
+    from matplotlib import colormaps, ticker
 
+    if statistic == "mean":
         reach = max(table["mean"].abs().max(), 1e-6)
-        levels, title = (
-            MaxNLocator(12, symmetric=True).tick_values(-reach, reach),
-            "Log hazard ratio",
-        )
+        levels = ticker.MaxNLocator(12, symmetric=True).tick_values(-reach, reach)
+        title = "Log hazard ratio"
     else:
         levels = np.array([0, 0.05, 0.1, 0.2, 0.35, 0.65, 0.8, 0.9, 0.95, 1])
         title = "Probability of excess risk"
-    from matplotlib import colormaps
-
     colours = colormaps["RdBu_r"](np.linspace(0.08, 0.92, len(levels) - 1))
     values = np.ma.masked_invalid(surface.to_numpy())
     filled = ax.contourf(surface.columns, surface.index, values, levels=levels, colors=colours)

@@ -1,9 +1,10 @@
 """The area under a survival curve.
 
 For one draw the area is a smooth function of the log hazard alone. It is worked out on a lattice
-of log hazards, as far as rows need it, and interpolated.
+of log hazards, and interpolated.
 """
 
+import math
 import warnings
 from functools import lru_cache
 from typing import Any
@@ -15,16 +16,18 @@ from sksurv_bayes._design.layout import Rows
 from sksurv_bayes._fitted import Fitted, index_of, unwrap
 from sksurv_bayes._jit import kernel
 from sksurv_bayes._posterior.tables import summarise_draws, tail_probability
-from sksurv_bayes._threads import use_cores
+from sksurv_bayes._threads import chunks, use_cores
 from sksurv_bayes._typing import Floats, Ints
 from sksurv_bayes.exceptions import DataWarning
 from sksurv_bayes.prediction._hazards import Results, visit_blocks
 from sksurv_bayes.prediction._times import breaks_until, read_horizon, smooth_grid, thin
 
 # Cubic interpolation of exp(-exp(x)) at this spacing is good to 1e-5.
-LATTICE_STEP = 0.125
+_NODES_A_DOUBLING = 6
+LATTICE_STEP = math.log(2) / _NODES_A_DOUBLING
 # The lattice's range, in logs of the cumulative hazard at the horizon.
-_LOWEST, _N_NODES = -16.0, 256
+_LOWEST, _N_NODES = -14.0, 216
+_DRAWS_IN_CACHE = 128
 _MOST_JUMPS, _POINTS_BETWEEN_JUMPS = 256, 8
 _PANEL_RATIO, _GAUSS_POINTS = 1.5, 4
 _CACHED_STRATA = 8
@@ -101,8 +104,10 @@ class Areas:
     def _new_table(self, stratum: int) -> tuple[Floats, Floats, Floats, Floats]:
         widths, cumulative = self._quadrature(stratum)
         totals = np.maximum(cumulative[-1], 1e-300)
-        shapes = np.ascontiguousarray((cumulative / totals).T)
-        return widths, shapes, np.log(totals), np.zeros((_N_NODES, self.n_draws))
+        shapes = np.ascontiguousarray(cumulative / totals)
+        parts = chunks(self.n_draws, _DRAWS_IN_CACHE)
+        table = np.hstack([_tabulate(widths, shapes[:, part].copy()) for part in parts])
+        return widths, shapes, np.log(totals), table
 
     def _quadrature(self, stratum: int) -> tuple[Floats, Floats]:
         """Return the weights of a rule over time, and the cumulative baseline at its points."""
@@ -123,28 +128,38 @@ class Areas:
 
 
 @kernel
-def _interpolate(widths: Floats, shapes: Floats, table: Floats, values: Floats) -> None:
-    """Replace each log cumulative hazard by its area. A 0 in `table` is not yet worked out.
-
-    Threads may share `table`: they could only write the same number twice.
-    """
-
-    def area(draw: int, log_total: float) -> float:
-        total, result = np.exp(log_total), 0.0
+def _tabulate(widths: Floats, shapes: Floats) -> Floats:
+    """Work out the area at each node. Doubling a hazard squares survival, so no exp is needed."""
+    n_draws = shapes.shape[1]
+    table, risk = np.zeros((_N_NODES, n_draws)), np.empty(n_draws)
+    for first in range(_NODES_A_DOUBLING):
+        total = np.exp(_LOWEST + first * LATTICE_STEP)
         for point in range(len(widths)):
-            result += widths[point] * np.exp(-total * shapes[draw, point])
-        return result
+            width = widths[point]
+            for draw in range(n_draws):
+                tiny = total * shapes[point, draw]
+                risk[draw] = tiny * (1 - tiny / 2)
+            for node in range(first, _N_NODES, _NODES_A_DOUBLING):
+                areas = table[node]
+                for draw in range(n_draws):
+                    areas[draw] += width * (1 - risk[draw])
+                    risk[draw] *= 2 - risk[draw]
+    return table
 
+
+@kernel
+def _interpolate(widths: Floats, shapes: Floats, table: Floats, values: Floats) -> None:
+    """Replace each log cumulative hazard by its area, which is summed afresh off the lattice."""
     for row in range(len(values)):
         for draw in range(values.shape[1]):
             place = (values[row, draw] - _LOWEST) / LATTICE_STEP
             if not 1 <= place < _N_NODES - 2:
-                values[row, draw] = area(draw, values[row, draw])
+                total, area = np.exp(values[row, draw]), 0.0
+                for point in range(len(widths)):
+                    area += widths[point] * np.exp(-total * shapes[point, draw])
+                values[row, draw] = area
                 continue
             cell = int(place)
-            for node in range(cell - 1, cell + 3):
-                if table[node, draw] == 0:
-                    table[node, draw] = area(draw, _LOWEST + node * LATTICE_STEP)
             x = place - cell
             outer = (x + 1) * table[cell + 2, draw] - (x - 2) * table[cell - 1, draw]
             inner = (x - 1) * table[cell, draw] - x * table[cell + 1, draw]

@@ -1,0 +1,23 @@
+"""Leukemia survival: a smooth effect of deprivation, and a map of the risk that remains."""
+
+import matplotlib.pyplot as plt
+from sklearn.pipeline import make_pipeline
+
+from sksurv_bayes import BayesianCoxPH, BSplineBasis, SpatialBasis, plotting
+from sksurv_bayes.datasets import load_leukemia
+
+X, y = load_leukemia()
+X, place = X.drop(columns="district"), ["xcoord", "ycoord"]
+model = make_pipeline(BSplineBasis("tpi"), SpatialBasis(place, n_basis=50), BayesianCoxPH())
+model.fit(X, y)
+print(model[-1].summary().round(4).to_string())
+print(model[-1].posterior_.sd_summary().round(3))
+
+figure, (left, right) = plt.subplots(1, 2, figsize=(8.4, 3.4), layout="constrained")
+plotting.plot_smooth(model, X, "tpi", ax=left).set_xlabel("Townsend deprivation index")
+plotting.plot_surface(model, X, place, "prob_positive", ax=right)
+figure.savefig("leukemia.png", dpi=100)
+
+plotting.plot_surface(model, X, place).figure.savefig("leukemia_map.png", dpi=150)
+ax = plotting.plot_partial_dependence(model, X, "age", horizon=730, time_unit="days")
+ax.figure.savefig("leukemia_age.png", dpi=150)

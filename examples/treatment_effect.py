@@ -1,0 +1,45 @@
+"""A treatment given to the sicker patients looks harmful, until the model allows for that."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from sksurv_bayes import BayesianCoxPH, make_target, plotting
+from sksurv_bayes.inspection import treatment_effect
+
+HORIZON = 5
+rng = np.random.default_rng(0)
+X = pd.DataFrame({"severity": rng.normal(size=1000)})
+X["treated"] = rng.random(len(X)) < expit(1.5 * X["severity"])
+
+
+def rate(treated):
+    return 0.2 * np.exp(0.9 * X["severity"] - 0.5 * treated)
+
+
+time, end = rng.exponential(1 / rate(X["treated"])), rng.uniform(3, 10, len(X))
+y = make_target(np.minimum(time, end), time <= end)
+true_years = [np.mean(-np.expm1(-rate(arm) * HORIZON) / rate(arm)) for arm in (0, 1)]
+
+model, naive = BayesianCoxPH().fit(X, y), BayesianCoxPH().fit(X[["treated"]], y)
+effects = {
+    "unadjusted": treatment_effect(naive, X[["treated"]], "treated", HORIZON),
+    "adjusted": treatment_effect(model, X, "treated", HORIZON),
+    "on the treated": treatment_effect(model, X[X["treated"]], "treated", HORIZON),
+}
+print(f"Years gained in the first {HORIZON}. The true average is {np.diff(true_years)[0]:.3f}.")
+print(pd.concat(effects).droplevel(1).round(3))
+
+figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
+everyone = pd.concat([X.assign(treated=False), X.assign(treated=True)])
+plotting.plot_marginal_survival(model, everyone, by="treated", time_unit="years", ax=left)
+left.set_title("If none were treated, and if all were")
+
+patients = pd.DataFrame({"severity": np.linspace(-2.5, 2.5, 40), "treated": False})
+gain = treatment_effect(model, patients, "treated", HORIZON, (False, True), average=False)
+right.plot(patients["severity"], gain["mean"])
+right.fill_between(patients["severity"], gain["lower"], gain["upper"], alpha=0.2, linewidth=0)
+right.set(title="Who gains most", xlabel="severity", ylabel=f"Years gained in the first {HORIZON}")
+right.spines[["top", "right"]].set_visible(False)
+figure.savefig("treatment_effect.png", dpi=150)
