@@ -199,7 +199,7 @@ def _weight_argument(model: Any) -> str:
 
 
 def _read_causes(y: Any) -> NDArray[Any]:
-    names = getattr(getattr(y, "dtype", None), "names", None) or ()
+    names: Any = getattr(getattr(y, "dtype", None), "names", None) or ()
     if names[:3] == ("cause", "time", "event") and np.ndim(y) == 1:
         return np.asarray(y)
     if len(names) == 2 + ("entry" in names[2:]) and y.dtype[0].kind in "iu":

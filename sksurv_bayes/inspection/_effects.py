@@ -193,8 +193,9 @@ def _default_grid(table: RawTable, name: str) -> pd.Index:
     if len(distinct) <= _GRID_POINTS or not table.is_continuous(name):
         return distinct
     low, high = np.quantile(table.frame[name].dropna().to_numpy(dtype=float), _GRID_RANGE)
-    ends = (low, high) if low < high else distinct[[0, -1]]
-    return pd.Index(np.linspace(*ends, _GRID_POINTS))
+    if low == high:
+        low, high = distinct[[0, -1]]
+    return pd.Index(np.linspace(low, high, _GRID_POINTS))
 
 
 def _arms(table: RawTable, name: str, values: Any) -> pd.Index:

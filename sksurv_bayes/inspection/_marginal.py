@@ -64,7 +64,7 @@ def marginal_survival(
     with use_cores():
         for place, group in enumerate(groups):
             members, shares = rows.take(group), weights[group] / weights[group].sum()
-            before = np.ones((1, draws.n_draws))
+            before: Floats = np.ones((1, draws.n_draws))
             for part in chunks(len(times), TIMES_AT_ONCE):
                 curves = _average_curves(draws, members, shares, times[order[part]])
                 # Interpolation may not take a curve upwards, or out of [0, 1].

@@ -49,17 +49,20 @@ def condense(draws: Draws, rows: Rows, weights: Floats) -> Population:
         above = max(int(np.floor(values.max() / LATTICE_STEP)) + 4 - first - len(masses), 0)
         if below or above:
             first, masses = first - below, np.pad(masses, [(below, above), (0, 0)])
-        _spread(values, weights[part], first, masses)
+        _spread(values, weights[part], LATTICE_STEP, first, masses)
     used = np.flatnonzero(masses.any(axis=1))
     return Population((first + used[:, None]) * LATTICE_STEP, masses[used])
 
 
 @kernel
-def _spread(values: Floats, weights: Floats, first: int, masses: Floats) -> None:
-    """Share each weight among four nodes, as cubic interpolation would read them."""
+def _spread(values: Floats, weights: Floats, step: float, first: int, masses: Floats) -> None:
+    """Share each weight among four nodes, as cubic interpolation would read them.
+
+    `step` is an argument because numba's cache would not notice a change in another file.
+    """
     for row in range(len(values)):
         for draw in range(values.shape[1]):
-            place = values[row, draw] / LATTICE_STEP - first
+            place = values[row, draw] / step - first
             cell = int(place)
             x = place - cell
             outer, inner = weights[row] * x * (x - 1) / 6, weights[row] * (x + 1) * (x - 2) / 2

@@ -62,7 +62,8 @@ def smooth_effect(
     if grid is not None:
         values = table.read_values(name, grid, "grid")
     elif table.is_continuous(name):
-        values = pd.Index(np.linspace(*table.distinct(name)[[0, -1]], _GRID_POINTS))
+        low, high = table.distinct(name)[[0, -1]]
+        values = pd.Index(np.linspace(low, high, _GRID_POINTS))
     else:
         values = table.distinct(name)
     with use_cores():

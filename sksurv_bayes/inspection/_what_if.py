@@ -62,7 +62,7 @@ class RawTable:
 
     def is_continuous(self, name: str) -> bool:
         """Tell whether values between a column's own make sense."""
-        return not is_text(self.frame[name]) and len(self.distinct(name)) > 2
+        return is_numeric(self.frame[name]) and len(self.distinct(name)) > 2
 
     def changed(self, values: Mapping[str, Any], rows: Any = slice(None)) -> Any:
         """Return some rows, with each named column set to a value, or to one value a row."""

@@ -108,8 +108,8 @@ def legend(ax: Axes, handles: Sequence[Any], labels: Iterable[Any], title: str =
         texts = [*(text.get_text() for text in earlier.get_texts()), *texts]
     # Matplotlib may drop a label that starts with an underscore, so the texts go in afterwards.
     box = ax.legend(handles, ["-"] * len(texts), frameon=False, fontsize="small", alignment="left")
-    box.set_title(short(title), prop={"size": "small"})
-    box.get_title().set(**PLAIN)
+    box.set_title(short(title))
+    box.get_title().set(fontsize="small", **PLAIN)
     for artist, text in zip(box.get_texts(), texts, strict=True):
         artist.set(text=text, **PLAIN)
 

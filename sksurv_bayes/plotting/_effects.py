@@ -129,7 +129,7 @@ def plot_surface(
 
     if statistic == "mean":
         reach = max(table["mean"].abs().max(), 1e-6)
-        levels = ticker.MaxNLocator(12, symmetric=True).tick_values(-reach, reach)
+        levels = np.array(ticker.MaxNLocator(12, symmetric=True).tick_values(-reach, reach))
         title = "Log hazard ratio"
     else:
         levels = np.array([0, 0.05, 0.1, 0.2, 0.35, 0.65, 0.8, 0.9, 0.95, 1])
