@@ -39,7 +39,8 @@ def prepare_training(
     """Check and encode the training rows. `frame` is not changed."""
     roles = assign_roles(frame, strata, offset)
     kept = _rows_that_count(outcome, weights)
-    strata_labels, strata_codes = None, np.zeros(len(kept), dtype=np.int64)
+    strata_labels = None
+    strata_codes: Ints = np.zeros(len(kept), dtype=np.int64)
     if roles.strata:
         strata_labels, strata_codes = LabelCodes.learn(frame, roles.strata, kept)
     order = time_order(outcome if len(kept) == len(outcome) else outcome.take(kept), strata_codes)
@@ -103,7 +104,7 @@ def _rows_that_count(outcome: Outcome, weights: Floats) -> Ints:
                 f"Some rows are censored as they enter ({describe_rows(empty)}). They are never "
                 "at risk, and are ignored. Drop them to silence this warning.",
                 DataWarning,
-                stacklevel=5,
+                stacklevel=4,
             )
             counts &= ~empty
     if not (counts & outcome.event).any():
@@ -179,7 +180,7 @@ def _basis_terms(roles: ColumnRoles, dense: Floats, moments: Moments, start: int
         span = slice(source, source + len(columns))
         # The median column stands for the block: a nearly unpenalised one would swamp the sum.
         spread = max(1.0, float(np.sqrt(len(columns) * np.median(moments.sd[span] ** 2))))
-        labels = tuple(column.position for _, column in columns)
+        labels = tuple(c.position if c.label is None else c.label for _, c in columns)
         term = Term(name, start, start + len(columns), spread, labels)
         if len(columns) > len(dense) and (rotation := _row_space(dense[:, span])).size:
             term = replace(term, stop=start + rotation.shape[1], rotation=rotation)

@@ -11,8 +11,8 @@ from scipy.special import ndtr
 from sklearn.utils import check_random_state
 
 from sksurv_bayes._design.layout import Term
-from sksurv_bayes._extras import import_extra
 from sksurv_bayes._memory import require_memory
+from sksurv_bayes._posterior.arviz_export import export_draws
 from sksurv_bayes._posterior.draws import Draws
 from sksurv_bayes._posterior.moments import Moments
 from sksurv_bayes._posterior.noise import BalancedNoise, IndependentNoise
@@ -128,8 +128,9 @@ class Posterior:
         -------
         DataFrame
             ``mean``, ``sd``, ``lower`` and ``upper``, with a row for each level of a frailty by
-            its label, or for each column of a block. A ridge block's effects are for one sd of
-            each column. To see a smooth, use `~sksurv_bayes.inspection.smooth_effect`.
+            its label, or for each column of a ridge block by its name. A ridge block's effects
+            are for one sd of each column. To see a smooth, use
+            `~sksurv_bayes.inspection.smooth_effect`.
         """
         found, state, moments = self._term(term), self._state, self._moments
         mean = moments.effects[found.span]
@@ -158,7 +159,7 @@ class Posterior:
         -------
         DataFrame
             A row a draw. The columns are the linear effects by name, each term's coefficients
-            as in ``frailty(id)[7]``, and the sds as in ``sd(frailty(id))``.
+            as in ``frailty(id)[7]`` or ``ridge[age]``, and the sds as in ``sd(frailty(id))``.
         """
         if not isinstance(n, Integral) or n < 1:  # type: ignore[operator]
             raise ValueError(f"n must be a positive whole number; got {n!r}.")
@@ -176,25 +177,15 @@ class Posterior:
 
         Returns
         -------
-        xarray.DataTree
-            Its ``posterior`` has ``coef``, ``sd`` and a variable a term. These are NUTS's own
-            chains, or else four chains of 1,000 independent draws.
+        arviz.InferenceData or xarray.DataTree
+            What the installed ArviZ reads: the first before its version 1.0, and otherwise the
+            second. Its ``posterior`` has ``coef``, ``sd`` and a variable a term. These are NUTS's
+            own chains, or else four chains of 1,000 independent draws.
         """
-        xarray = import_extra("xarray", "mcmc")
         mixture = self._state.mixture
-        chains = mixture.n_chains or 4
         nodes = np.arange(len(mixture.weights)) if mixture.n_chains else None
-        count = 4000 if nodes is None else len(nodes)
-        variables: dict[str, Any] = {}
-        coords: dict[str, Any] = {"chain": range(chains), "draw": range(count // chains)}
-        for name, (labels, values) in self._variables(count, self._state.seed, nodes).items():
-            if labels:
-                safe = name.replace("/", "÷")  # A slash would be a path in the tree.
-                dimension = {"coef": "effect", "sd": "term"}.get(name, f"{safe}_level")
-                coords[dimension] = labels
-                shaped = values.T.reshape(chains, -1, len(labels))
-                variables[safe] = (("chain", "draw", dimension), shaped)
-        return xarray.DataTree.from_dict({"posterior": xarray.Dataset(variables, coords)})
+        variables = self._variables(4000 if nodes is None else len(nodes), self._state.seed, nodes)
+        return export_draws(variables, n_chains=mixture.n_chains or 4)
 
     def __repr__(self) -> str:
         return f"Posterior({len(self._state.layout.linear_names)} linear effects, {self.terms})"
@@ -235,7 +226,9 @@ class Posterior:
             random_state = np.random.default_rng(check_random_state(random_state).randint(2**31))
         draws = Draws(state, IndependentNoise(n, random_state), nodes)
         free = draws.dense_effects(slice(layout.n_unpenalised)) / layout.scales[:, None]
-        variables = {"coef": ([*layout.linear_names, *layout.trend_names], free)}
+        variables: dict[str, tuple[list[Any], Floats]] = {
+            "coef": ([*layout.linear_names, *layout.trend_names], free)
+        }
         for term in layout.terms:
             values = draws.levels(term, np.arange(term.size))
             if term.rotation is not None:

@@ -66,20 +66,22 @@ class Basis(Protocol):
 
 @dataclass(frozen=True)
 class BlockTerm:
-    """The `Term` made of a `Basis`."""
+    """The `Term` made of a `Basis`. If `labelled`, each output column stands for one input."""
 
     replaces: list[int]
     basis: Basis
     fingerprint: Fingerprint | None
     n_rows: int
+    labelled: bool = False
 
     def sources(self, names: Sequence[str]) -> dict[str, list[str]]:
         columns = [names[position] for position in self.replaces]
         return {self.basis.term_name(columns): columns}
 
     def output_names(self, names: Sequence[str]) -> list[str]:
-        (term,) = self.sources(names)
-        return format_block(term, self.basis.n_trend, self.basis.scales.tolist(), self.n_rows)
+        ((term, columns),) = self.sources(names).items()
+        scales, labels = self.basis.scales.tolist(), columns if self.labelled else None
+        return format_block(term, self.basis.n_trend, scales, self.n_rows, labels)
 
     def encode(self, frame: pd.DataFrame) -> pd.DataFrame:
         return self.finish(self.basis.evaluate(read_numbers(frame, self.replaces)), frame.index)
@@ -91,10 +93,10 @@ class BlockTerm:
 
 
 def fit_block(
-    frame: pd.DataFrame, positions: list[int], basis: Basis, block: Floats
+    frame: pd.DataFrame, positions: list[int], basis: Basis, block: Floats, labelled: bool = False
 ) -> tuple[Term, pd.DataFrame]:
     """Make a term and its training output from a basis and its values on the training rows."""
-    term = BlockTerm(positions, basis, fit_fingerprint(block), len(frame))
+    term = BlockTerm(positions, basis, fit_fingerprint(block), len(frame), labelled)
     return term, term.finish(block, frame.index)
 
 

@@ -4,10 +4,11 @@ A term's column ends in a marker, so a prefix from a ``ColumnTransformer`` does 
 
     <s(tpi)|trend 1/21|scale 1|rows 1043>
     <s(tpi)|basis 2/21|scale 0.915|rows 1043>
+    <ridge|basis 1/2|scale 1|rows 1043|of age>
     <frailty(id)|levels>
     <frailty(id):trt|slope of frailty(id)|scale 0.707>
 
-The characters ``% < > |`` of a term's name are percent-encoded.
+The characters ``% < > |`` of a term's name or a column's label are percent-encoded.
 """
 
 import re
@@ -25,7 +26,8 @@ _ESCAPES = str.maketrans({character: f"%{ord(character):02X}" for character in "
 _MARKER = re.compile(
     r"<(?P<term>[^<>|]+)\|(?:levels|"
     r"(?:(?P<role>basis|trend) (?P<position>\d+)/(?P<count>\d+)|slope of (?P<group>[^<>|]+))"
-    r"\|scale (?P<scale>\d+(?:\.\d+)?(?:e[-+]\d+)?)(?:\|rows (?P<n_rows>\d+))?)>"
+    r"\|scale (?P<scale>\d+(?:\.\d+)?(?:e[-+]\d+)?)(?:\|rows (?P<n_rows>\d+))?"
+    r"(?:\|of (?P<label>[^<>|]*))?)>"
 )
 # A scaler that meets a level quotes it in its error, so the tag carries the advice.
 _LEVEL_TAG = "<frailty level, not to be scaled or encoded|"
@@ -57,6 +59,8 @@ class TermColumn:
         The column's root mean square over the training rows, to three digits.
     n_rows : int
         For a trend or basis column, the number of training rows.
+    label : str or None
+        For a basis column that stands for one raw column, that column's name.
     """
 
     term: str
@@ -66,6 +70,7 @@ class TermColumn:
     count: int = 1
     scale: float = 1.0
     n_rows: int = 0
+    label: str | None = None
 
 
 def format_levels(term: str) -> str:
@@ -78,13 +83,16 @@ def format_slope(term: str, group: str, scale: float) -> str:
     return f"<{term.translate(_ESCAPES)}|slope of {group.translate(_ESCAPES)}|scale {scale:.3g}>"
 
 
-def format_block(term: str, n_trend: int, scales: list[float], n_rows: int) -> list[str]:
+def format_block(
+    term: str, n_trend: int, scales: list[float], n_rows: int, labels: list[str] | None = None
+) -> list[str]:
     """Name the columns of a numeric block, of which the first ``n_trend`` are unpenalised."""
     term = term.translate(_ESCAPES)
+    ends = [f"|of {label.translate(_ESCAPES)}" for label in labels or ()] or [""] * len(scales)
     return [
         f"<{term}|{'trend' if position <= n_trend else 'basis'} {position}/{len(scales)}"
-        f"|scale {scale:.3g}|rows {n_rows}>"
-        for position, scale in enumerate(scales, start=1)
+        f"|scale {scale:.3g}|rows {n_rows}{end}>"
+        for position, (scale, end) in enumerate(zip(scales, ends, strict=True), start=1)
     ]
 
 
@@ -106,7 +114,8 @@ def _parse(name: str) -> TermColumn | None:
         return TermColumn(term, "slope", unquote(match["group"]), scale=scale)
     role: Role = "basis" if match["role"] == "basis" else "trend"
     position, count = int(match["position"]), int(match["count"])
-    return TermColumn(term, role, None, position, count, scale, int(match["n_rows"] or 0))
+    label = None if match["label"] is None else unquote(match["label"])
+    return TermColumn(term, role, None, position, count, scale, int(match["n_rows"] or 0), label)
 
 
 def mentioned_term(name: str) -> str | None:

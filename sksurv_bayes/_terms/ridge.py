@@ -99,4 +99,5 @@ class RidgeBlock(TermTransformer):
         varies = (spread > _CONSTANT * np.abs(means)) & (np.ptp(block, axis=1) > 0)
         factors = np.divide(1, spread, out=np.zeros_like(spread), where=varies)
         block *= factors[:, None]
-        return [fit_block(frame, positions, Standardiser(self.name, means, factors), block)]
+        basis = Standardiser(self.name, means, factors)
+        return [fit_block(frame, positions, basis, block, labelled=True)]

@@ -23,12 +23,14 @@ def test_any_name_survives_any_prefix(term, group, prefix):
         format_levels(term),
         format_slope(term, group, 4.5e9),
         *format_block(term, 1, [0.0, 1.25e-7], 76),
+        *format_block(term, 0, [1.0], 76, labels=[group]),
     ]
     expected = [
         TermColumn(term, "levels"),
         TermColumn(term, "slope", group, scale=4.5e9),
         TermColumn(term, "trend", None, 1, 2, 0.0, 76),
         TermColumn(term, "basis", None, 2, 2, 1.25e-7, 76),
+        TermColumn(term, "basis", None, 1, 1, 1.0, 76, group),
     ]
     assert [parse_column(name) for name in names] == expected
     assert [parse_column(f"{prefix}__{name}") for name in names] == expected

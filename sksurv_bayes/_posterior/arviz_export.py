@@ -1,0 +1,43 @@
+"""Draws in the container that the installed ArviZ reads."""
+
+import warnings
+from importlib import metadata
+from typing import Any
+
+from sksurv_bayes._extras import import_extra
+from sksurv_bayes._typing import Floats
+
+_OWN_DIMENSIONS = {"coef": "effect", "sd": "term"}
+
+
+def export_draws(variables: dict[str, tuple[list[Any], Floats]], n_chains: int) -> Any:
+    """Pack each variable's labels and draws, which have a row a label and run chain after chain."""
+    xarray = import_extra("xarray", "mcmc")
+    n_draws = variables["sd"][1].shape[1] // n_chains
+    coords: dict[str, Any] = {"chain": range(n_chains), "draw": range(n_draws)}
+    arrays: dict[str, Any] = {}
+    taken = {*coords, *_OWN_DIMENSIONS.values()}
+    for name, (labels, values) in variables.items():
+        if not labels:
+            continue
+        safe = name.replace("/", "÷")  # A slash would be a path in the tree.
+        while {safe, f"{safe}_level"} & taken:
+            safe += " term"
+        dimension = _OWN_DIMENSIONS.get(name, f"{safe}_level")
+        taken |= {safe, dimension}
+        coords[dimension] = labels
+        arrays[safe] = (("chain", "draw", dimension), values.T.reshape(n_chains, n_draws, -1))
+    posterior = xarray.Dataset(arrays, coords)
+    if not _arviz_predates_trees():
+        return xarray.DataTree.from_dict({"posterior": posterior})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # Its import announces version 1.0.
+        arviz = import_extra("arviz", "mcmc")
+    return arviz.InferenceData(posterior=posterior)
+
+
+def _arviz_predates_trees() -> bool:
+    try:
+        return metadata.version("arviz").startswith("0.")
+    except metadata.PackageNotFoundError:
+        return False
