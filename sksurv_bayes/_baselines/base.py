@@ -9,11 +9,16 @@ from sksurv_bayes._typing import Floats, Ints
 
 @dataclass(frozen=True)
 class BaselineInputs:
-    """The joint draws that a baseline depends on, with a column a draw."""
+    """The joint draws that a baseline depends on, with a column a draw.
+
+    `remoteness` is a draw's squared distance from its Gaussian's mean, over the average of that,
+    less 1.
+    """
 
     core: Floats
     anchors: Ints
     normals: Callable[[int], Floats]  # So many rows of the stratum's own standard normal noise.
+    remoteness: Floats | float = 0.0
 
 
 class Curves(Protocol):

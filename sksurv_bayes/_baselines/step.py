@@ -21,7 +21,8 @@ _LARGEST_LOG_JUMP = 300.0
 class StepBaseline:
     """Bin b rises by exp(log_jumps[anchor, b] + slopes[b] @ core) times a gamma of mean 1.
 
-    `shares` is the part of its bin's rise that is complete at each of `times`.
+    `shares` is the part of its bin's rise that is complete at each of `times`. The log of a
+    rise is concave in the coefficients: it loses bends[anchor, b] times a draw's remoteness.
     """
 
     times: Floats
@@ -31,6 +32,7 @@ class StepBaseline:
     shapes: Floats
     log_jumps: Floats
     slopes: Floats
+    bends: Floats | None = None
 
     @property
     def is_step(self) -> bool:
@@ -47,6 +49,8 @@ class StepBaseline:
         bins = slice(*np.searchsorted(self.bin_starts, [start, stop]))
         log_rises = self.log_jumps[:, bins][inputs.anchors].T
         log_rises = log_rises + self.slopes[bins] @ inputs.core[: self.slopes.shape[1]]
+        if self.bends is not None:
+            log_rises -= self.bends[:, bins][inputs.anchors].T * inputs.remoteness
         rises = np.exp(np.minimum(log_rises, _LARGEST_LOG_JUMP))
         rises *= _unit_gammas(self.shapes[bins], inputs.normals(len(rises)))
         return StepCurves(

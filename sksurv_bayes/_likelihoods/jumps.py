@@ -56,7 +56,7 @@ def condense_jumps(
     slopes = -np.hstack(
         [np.empty((len(rises), 0)), *(risk_set_means(typical, d) for d in view.directions)]
     )
-    log_jumps = []
+    log_jumps, bends = [], []
     for centre in view.centres:
         point = evaluate(centre.eta.copy())
         level = log_rises(point) - slopes @ centre.core
@@ -64,8 +64,8 @@ def condense_jumps(
             # The log of a risk sum is convex: on average it exceeds its value at the centre.
             within = risk_set_means(point, centre.row_variances[:, None])[:, 0]
             shared = ((slopes @ centre.core_factor) ** 2).sum(axis=1)
-            level -= 0.5 * np.clip(within - shared, 0.0, 2.0)[:, None]
+            bends.append(0.5 * np.clip(within - shared, 0.0, 2.0))
+            level -= bends[-1][:, None]
         log_jumps.append(level.T)
-    return StepBaseline(
-        axis.times, shares, starts, bin_starts, shapes, np.vstack(log_jumps), slopes
-    )
+    levels, bend_table = np.vstack(log_jumps), np.array(bends) if bends else None
+    return StepBaseline(axis.times, shares, starts, bin_starts, shapes, levels, slopes, bend_table)

@@ -1,5 +1,7 @@
 """Joint draws of the sds, the effects and the baseline. Arrays have a column a draw."""
 
+from functools import partial
+
 import numpy as np
 
 from sksurv_bayes._baselines.base import BaselineInputs, Curves
@@ -24,6 +26,8 @@ class Draws:
         rank = mixture.factors.shape[2]
         normals = noise.normals(rank + _BASELINE_NOISE_ROWS * state.baseline.is_step)
         self._baseline_normals = normals[rank:]
+        squared_distances = np.einsum("ij,ij->j", normals[:rank], normals[:rank])
+        self._remoteness = (squared_distances - rank) / max(rank, state.layout.n_effects, 1)
         self.core = np.ascontiguousarray(mixture.means[nodes].T)
         for node in np.unique(nodes) if rank else ():
             self.core[:, nodes == node] += mixture.factors[node] @ normals[:rank, nodes == node]
@@ -75,7 +79,8 @@ class Draws:
         """Return the draws of a stratum's baseline."""
         found = self._curves.get(stratum)
         if found is None:
-            inputs = BaselineInputs(self.core, self._anchors, lambda n: self._own_noise(stratum, n))
+            noise = partial(self._own_noise, stratum)
+            inputs = BaselineInputs(self.core, self._anchors, noise, self._remoteness)
             found = self._state.baseline.draw(stratum, inputs)
             if len(self._curves) >= _CACHED_STRATA:
                 self._curves = {}
