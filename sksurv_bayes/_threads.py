@@ -46,7 +46,8 @@ class _BlasLimit:
             self.users += 1
             if self.users > 1:
                 return 1
-            self.original = [library.get_num_threads() for library in _blas()]
+            # A process that was forked during a fit starts with the limit already set.
+            self.original = self.original or [library.get_num_threads() for library in _blas()]
             self._set([1] * len(self.original))
             # joblib and Dask tell their workers how many cores they own through this number.
             return min(self.original, default=1)
@@ -54,8 +55,9 @@ class _BlasLimit:
     def release(self) -> None:
         with self.lock:
             self.users = max(self.users - 1, 0)
-            if not self.users:
+            if not self.users and self.original:
                 self._set(self.original)
+                self.original = []
 
     def forget_other_threads(self) -> None:
         self.lock = threading.Lock()
@@ -65,6 +67,9 @@ class _BlasLimit:
         for library, count, original in zip(_blas(), counts, self.original, strict=True):
             if original > 1:
                 library.set_num_threads(count)
+                # Recent threadpoolctl ignores all other threads until the last to set it lets go.
+                if hasattr(library, "clear_controlling_thread"):
+                    library.clear_controlling_thread()
 
 
 _limit = _BlasLimit()
