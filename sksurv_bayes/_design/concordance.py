@@ -16,7 +16,7 @@ def concordance_index(
 
     A pair counts for the product of its weights, and for half of that if its risks are tied.
     """
-    n_rows = len(risk)
+    n_rows, weights = len(risk), weights / weights.max()
     by_risk = np.argsort(risk)
     ordered = risk[by_risk]
     bounds = np.empty((5, n_rows), dtype=np.int64)  # Rank; stratum's start, ties, stratum's end.
@@ -48,7 +48,8 @@ def concordance_index(
     if outcome.entry is not None:
         totals -= count(key(outcome.entry, True))
     lower, not_higher, pairs = totals
-    if not pairs > 1e-9 * weights.max() ** 2:
+    # Other strata and later entries are taken off by subtraction, which can leave rounding.
+    if not pairs > 1e-14 * weights[events].sum() * weights.sum():
         raise ValueError(
             "No pair of rows can be ordered: no event comes while another row of its stratum is "
             "known to be at risk. Score more rows, and stratify folds by the event."

@@ -53,7 +53,7 @@ class Encoding:
     def encode(self, frame: pd.DataFrame) -> Rows:
         """Turn a table with the training columns into arrays."""
         n_rows, frailties = len(frame), self.layout.frailties
-        dense = np.empty((n_rows, len(self.centres)))
+        dense: Floats = np.empty((n_rows, len(self.centres)))
         dense[:, self.destinations] = read_numbers(frame, self.sources)
         for dummies in self.dummies:
             dummies.fill(dense, dummies.codes.known_codes(frame, "level"))
@@ -68,7 +68,8 @@ class Encoding:
             codes[:, place], new_labels[:, place] = found[str(term.grouping)]
             if slope is not None:
                 multipliers[:, place] = numeric_values(frame[slope])
-        offset, strata = np.zeros(n_rows), np.zeros(n_rows, dtype=np.int64)
+        offset: Floats = np.zeros(n_rows)
+        strata: Ints = np.zeros(n_rows, dtype=np.int64)
         if self.offset_column is not None:
             offset = numeric_values(frame[self.offset_column]) - self.offset_centre
         if self.strata is not None:
@@ -93,7 +94,8 @@ def rotate_wide_terms(dense: Floats, layout: Layout) -> tuple[Floats, dict[str, 
     """Project each rotated term on the span of its training rows, and keep what lies beyond."""
     if dense.shape[1] == layout.n_dense:
         return dense, {}
-    blocks, beyond_span, start = [dense[:, : layout.n_unpenalised]], {}, layout.n_unpenalised
+    beyond_span: dict[str, Floats] = {}
+    blocks, start = [dense[:, : layout.n_unpenalised]], layout.n_unpenalised
     for term in layout.terms:
         if term.grouping is None:
             width = term.size if term.rotation is None else len(term.rotation)

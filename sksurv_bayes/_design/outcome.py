@@ -60,7 +60,7 @@ def read_outcome(y: Any, n_rows: int | None = None) -> Outcome:
     if n_rows is not None and len(y) != n_rows:
         raise ValueError(
             f"Found input variables with inconsistent numbers of samples: X has {n_rows} rows "
-            f"and y has {len(y)}. Select the same rows from both."
+            f"and y has {len(y)}. Take the same rows of both."
         )
     entry = y["entry"] if "entry" in names[2:] else None
     if names[:2] == ("lower", "upper"):

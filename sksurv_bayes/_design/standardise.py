@@ -26,8 +26,8 @@ class Moments:
     @property
     def two_valued(self) -> Bools:
         """Whether a column is always at an extreme: only then is its variance this large."""
-        bound = (self.high - self.mean) * (self.mean - self.low)
-        return ~self.constant & (self.sd**2 > bound * (1 - 1e-6))
+        bound = np.sqrt(np.abs(self.high - self.mean)) * np.sqrt(np.abs(self.mean - self.low))
+        return ~self.constant & (self.sd > bound * (1 - 5e-7))
 
 
 def gather(values: Floats, rows: Ints, destinations: Ints, out: Floats) -> None:
@@ -53,9 +53,10 @@ def column_moments(dense: Floats, weights: Floats) -> Moments:
         return totals
 
     parts = np.array(parallel_map(summarise, row_shares(*dense.shape), dense.size))
-    first, second = parts[:, :2].sum(axis=0) / weights.sum()
     low, high = parts[:, 2].min(axis=0), parts[:, 3].max(axis=0)
-    sd = np.sqrt(np.maximum(second - first**2, 0.0))
+    with np.errstate(over="ignore", invalid="ignore"):  # The caller names such a column.
+        first, second = parts[:, :2].sum(axis=0) / weights.sum()
+        sd = np.sqrt(np.maximum(second - first**2, 0.0))
     return Moments(origin + first, sd, origin + low, origin + high)
 
 

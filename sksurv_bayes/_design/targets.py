@@ -13,6 +13,7 @@ from sksurv_bayes._typing import Bools, Floats
 # Times this close, relative to their size, are one time: enough for 0.1 + 0.2 beside 0.3,
 # and still finer than the milliseconds of a date given in seconds since 1970.
 TIE_TOLERANCE = 5e-13
+_DATES = {"date", "datetime", "period", "timedelta"}
 
 
 def make_target(time: ArrayLike, event: ArrayLike, entry: ArrayLike | None = None) -> NDArray[Any]:
@@ -119,7 +120,9 @@ def make_competing_target(
 def as_floats(values: Any, name: str) -> Floats:
     """Convert one column to float64, with NaN for whatever is missing."""
     column = _as_column(values, name)
-    if column.dtype.kind in "mM":
+    if column.dtype.kind == "c":
+        raise ValueError(f"'{name}' must hold numbers that are not complex. Convert it first.")
+    if column.dtype.kind in "mM" or pd.api.types.infer_dtype(column) in _DATES:
         raise ValueError(
             f"'{name}' holds dates or durations. Give numbers in one unit, for example "
             "(end - start) / pandas.Timedelta(days=1)."

@@ -70,7 +70,7 @@ class BayesianPH(SurvivalAnalysisMixin, BaseEstimator):
 
     def _keep_arguments(self, arguments: dict[str, Any]) -> None:
         """Store a constructor's arguments, which scikit-learn wants spelled out in each class."""
-        vars(self).update({name: arguments[name] for name in self._parameter_constraints})
+        self.__dict__.update({name: arguments[name] for name in self._parameter_constraints})
 
     def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
         """Compute the posterior.
@@ -104,8 +104,8 @@ class BayesianPH(SurvivalAnalysisMixin, BaseEstimator):
                     )
                 )
         except BaseException:
-            vars(self).clear()
-            vars(self).update(before)
+            self.__dict__.clear()
+            self.__dict__.update(before)
             raise
         warn_of_doubts(self.diagnostics_)
         return self

@@ -8,7 +8,7 @@ import numpy as np
 from sksurv_bayes._baselines.piecewise import PiecewiseBaseline
 from sksurv_bayes._baselines.spline import quantile_cuts
 from sksurv_bayes._design.outcome import Outcome
-from sksurv_bayes._design.targets import as_non_negative
+from sksurv_bayes._design.targets import as_floats
 from sksurv_bayes._likelihoods.event_times import EventTimes
 from sksurv_bayes._likelihoods.full import FullLikelihood
 from sksurv_bayes._typing import Floats, Ints
@@ -22,9 +22,12 @@ def piecewise_likelihood(
     if isinstance(cuts, Integral):
         inner = quantile_cuts(events.times, events.weights, min(int(cuts), len(events.times) * 10))
     else:
-        inner = as_non_negative(cuts, "cut_points")
-        if (np.diff(inner) <= 0).any():
-            raise ValueError(f"The cut points must rise, but are {inner.tolist()}. Sort them.")
+        inner = as_floats(cuts, "cut_points")
+        if not ((inner >= 0).all() and (inner[1:] > inner[:-1]).all()):
+            raise ValueError(
+                "The cut points must rise, and not be negative or missing, but are "
+                f"{inner.tolist()}. Correct and sort them."
+            )
     inner = inner[(inner > events.origin) & (inner < events.last)]
     events.check_size(len(inner) + 1)
     baseline = PiecewiseBaseline.build(

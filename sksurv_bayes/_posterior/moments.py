@@ -100,7 +100,7 @@ class Moments:
 
     @cached_property
     def _anchor_weights(self) -> Floats:
-        return np.bincount(self._mixture.anchors, self._mixture.weights)
+        return np.bincount(self._mixture.anchors, self._mixture.weights).astype(float)
 
     @cached_property
     def _average_moves(self) -> Floats:
