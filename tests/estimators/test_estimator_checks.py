@@ -1,0 +1,68 @@
+"""scikit-learn's own checks. They pass plain numbers as y, which are turned into times here.
+
+The exceptions are in `expected_failures`. scikit-learn itself skips its array API check unless
+SCIPY_ARRAY_API is set.
+"""
+
+import numpy as np
+import pytest
+from estimator_helpers import ESTIMATORS
+from sklearn.utils.estimator_checks import (
+    check_sample_weight_equivalence_on_dense_data,
+    parametrize_with_checks,
+)
+
+from sksurv_bayes import make_target
+
+
+def as_survival(y):
+    if y is None or np.asarray(y).dtype.kind == "c":
+        return y
+    values = np.asarray(y).astype(float)
+    return make_target(1 + np.abs(values), values != 2)
+
+
+class TakesPlainY:
+    def fit(self, X, y, sample_weight=None):
+        return super().fit(X, as_survival(y), sample_weight)
+
+    def score(self, X, y, sample_weight=None):
+        return super().score(X, as_survival(y), sample_weight)
+
+
+class Cox(TakesPlainY, ESTIMATORS[0]):
+    pass
+
+
+class GammaProcess(TakesPlainY, ESTIMATORS[1]):
+    pass
+
+
+class Piecewise(TakesPlainY, ESTIMATORS[2]):
+    pass
+
+
+class Monotone(TakesPlainY, ESTIMATORS[3]):
+    pass
+
+
+def expected_failures(estimator):
+    if getattr(estimator, "ties", None) != "efron":
+        return {}
+    reason = "Efron's rule counts tied rows and not their weights, as in R. Breslow's passes."
+    return {"check_sample_weight_equivalence_on_dense_data": reason}
+
+
+# The checks' data have few distinct times, and columns that separate them.
+@pytest.mark.filterwarnings("ignore::sksurv_bayes.exceptions.DataWarning")
+@pytest.mark.filterwarnings("ignore::sksurv_bayes.exceptions.ApproximationWarning")
+@parametrize_with_checks(
+    [Cox(), GammaProcess(), Piecewise(), Monotone()], expected_failed_checks=expected_failures
+)
+def test_scikit_learns_checks(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.filterwarnings("ignore::sksurv_bayes.exceptions.ApproximationWarning")
+def test_weights_are_repeated_rows_under_breslows_rule():
+    check_sample_weight_equivalence_on_dense_data("Cox", Cox(ties="breslow"))

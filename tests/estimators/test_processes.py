@@ -1,0 +1,232 @@
+import multiprocessing
+import os
+import pickle
+import shutil
+import subprocess
+import sys
+import threading
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import numpy as np
+import pandas as pd
+import pytest
+from estimator_helpers import ESTIMATORS, PLAIN, answers, assert_same, cohort, quick, with_terms
+from numpy.testing import assert_array_equal
+from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
+from sklearn.pipeline import make_pipeline
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from sksurv_bayes import (
+    BayesianCoxPH,
+    FrailtyEncoder,
+    MonotoneSplinePH,
+    PiecewiseExponentialPH,
+    _jit,
+    _memory,
+    _threads,
+    make_target,
+)
+from sksurv_bayes.prediction import survival_curves
+
+X, y = cohort(columns=(*PLAIN, "site"))
+
+
+def fit_and_answer(Model):
+    return answers(with_terms(quick(Model)).fit(X, y), X[:5])
+
+
+def blas_threads():
+    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+
+@pytest.fixture(scope="module")
+def models():
+    return [with_terms(quick(Model)).fit(X, y) for Model in ESTIMATORS]
+
+
+def assert_all_same(results, models):
+    for found, model in zip(results, models, strict=True):
+        assert_same(found, answers(model, X[:5]), atol=1e-9)
+
+
+@pytest.fixture
+def two_blas_threads():
+    """Act as a machine with two cores, whose BLAS limit any thread may change."""
+    # A thread that sets the limit owns it for as long as it lives.
+    with ThreadPoolExecutor(1) as passing:
+        limits = passing.submit(threadpool_limits, 2, "blas").result()
+    yield
+    with ThreadPoolExecutor(1) as passing:
+        passing.submit(limits.restore_original_limits).result()
+
+
+def test_threads_fit_and_predict_at_once(models, two_blas_threads):
+    shared = pickle.loads(pickle.dumps(models[0]))
+    with ThreadPoolExecutor(4) as pool:
+        assert_all_same(pool.map(fit_and_answer, ESTIMATORS, timeout=300), models)
+        assert_all_same(pool.map(answers, [shared] * 4, [X[:5]] * 4, timeout=300), models[:1] * 4)
+    assert blas_threads() == {2}
+
+
+def test_the_last_thread_to_finish_gives_blas_its_cores_back(two_blas_threads):
+    with ThreadPoolExecutor(1) as other:
+        first = _threads.use_cores()
+        other.submit(first.__enter__).result()
+        with _threads.use_cores():
+            other.submit(first.__exit__, None, None, None).result()
+            assert blas_threads() == {1}
+        assert blas_threads() == {2}
+
+
+def test_a_spawned_worker_fits_and_reads_pickles(models):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        assert_all_same(pool.map(answers, models, [X[:5]] * 4, timeout=300), models)
+        assert_all_same(pool.map(fit_and_answer, ESTIMATORS, timeout=300), models)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Forking is safe on Linux only.")
+@pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
+@pytest.mark.filterwarnings("ignore:Using fork")
+def test_a_worker_forked_during_a_fit_gets_its_own_cores_back(models, two_blas_threads):
+    with ThreadPoolExecutor(1) as other:
+        running = _threads.use_cores()
+        other.submit(running.__enter__).result()
+        try:
+            with multiprocessing.get_context("fork").Pool(1) as pool:
+                assert pool.apply_async(blas_threads).get(300) == {1}
+                results = pool.map_async(fit_and_answer, ESTIMATORS).get(300)
+                assert pool.apply_async(blas_threads).get(300) == {2}
+        finally:
+            other.submit(running.__exit__, None, None, None).result()
+    assert_all_same(results, models)
+
+
+@pytest.mark.parametrize(("allowed", "n_jobs", "most"), [(1, None, 1), (2, None, 2), (1, 3, 3)])
+def test_threads_stay_within_what_blas_was_allowed(allowed, n_jobs, most):
+    def look(_):
+        return threading.get_ident(), blas_threads()
+
+    with threadpool_limits(allowed), _threads.use_cores(n_jobs):
+        seen = _threads.parallel_map(look, range(6), size=10**9)
+    assert len({thread for thread, _ in seen}) <= most
+    assert (seen[0][0] == threading.get_ident()) == (most == 1)
+    assert all(blas == {1} for _, blas in seen)
+
+
+def test_results_do_not_depend_on_n_jobs(Estimator):
+    rng = np.random.default_rng(0)
+    table = rng.normal(size=(26_000, 40))  # Large enough to be shared among threads.
+    target = make_target(rng.exponential(np.exp(table[:, 0] / 2)), rng.random(len(table)) < 0.7)
+    one, three = (
+        Estimator(n_jobs=n_jobs, n_nodes=1, inference="laplace").fit(table, target)
+        for n_jobs in (1, 3)
+    )
+    assert_array_equal(one.summary(), three.summary())
+    assert_same(answers(one, table[:3]), answers(three, table[:3]), atol=0)
+
+
+def test_a_pickle_does_not_grow_with_the_rows_or_with_use(Estimator):
+    sizes = []
+    for n_rows in (500, 4000):
+        table, target = cohort(n_rows, (*PLAIN, "site"))
+        target = make_target(np.minimum(np.ceil(target["time"]), 15), target["event"])
+        model = with_terms(Estimator(n_nodes=2, inference="laplace")).fit(table, target)
+        sizes.append(len(pickle.dumps(model)))
+    answers(model, table[:50])
+    assert len(pickle.dumps(model)) < sizes[0] + 1750  # Half a byte for each further row.
+
+
+def test_kernels_run_with_nowhere_to_cache_them(tmp_path):
+    # A file in the place of each folder stops even the superuser from writing there.
+    (tmp_path / "__pycache__").touch()
+    (tmp_path / "blocked").touch()
+    shutil.copy(_jit.__file__, tmp_path)  # Alone, it is quick to import.
+    (tmp_path / "doubling.py").write_text(
+        "from _jit import kernel\n@kernel\ndef double(x):\n    return 2 * x\n"
+    )
+    folders = dict.fromkeys(
+        ["NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "HOME"], str(tmp_path / "blocked" / "cache")
+    )
+    result = subprocess.run(
+        [sys.executable, "-c", "import doubling; print(doubling.double(21))"],
+        env=os.environ | folders | {"PYTHONPATH": str(tmp_path)},
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    assert result.stdout == "42\n"
+    assert not list(tmp_path.rglob("*.nbi"))
+
+
+def test_an_interrupt_leaves_the_estimator_as_it_was(Estimator, monkeypatch):
+    fresh, fitted = Estimator(), Estimator().fit(X, y)
+    before, threads = dict(vars(fitted)), blas_threads()
+
+    build_likelihood = Estimator._likelihood
+
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    def interrupted_likelihood(estimator, data):
+        likelihood = build_likelihood(estimator, data)
+        likelihood.hessian = interrupt
+        return likelihood
+
+    monkeypatch.setattr(Estimator, "_likelihood", interrupted_likelihood)
+    for model in (fresh, fitted):
+        with pytest.raises(KeyboardInterrupt):
+            model.fit(X[["dose"]].to_numpy(), y)
+    assert vars(fitted).keys() == before.keys()
+    assert all(vars(fitted)[name] is value for name, value in before.items())
+    assert vars(fresh) == vars(Estimator())
+    assert blas_threads() == threads
+    with pytest.raises(NotFittedError):
+        fresh.predict(X)
+
+
+def test_progress_shows_only_when_verbose(Estimator, capsys):
+    make_pipeline(FrailtyEncoder("site"), Estimator()).fit(X, y)
+    assert capsys.readouterr() == ("", "")
+    make_pipeline(FrailtyEncoder("site"), Estimator(verbose=1)).fit(X, y)
+    last = capsys.readouterr().err.split("\r")[-1]
+    assert "Integrating" in last
+    assert ": 0 points" not in last
+
+
+def test_a_job_too_large_for_memory_is_refused_with_its_size(models, monkeypatch):
+    monkeypatch.setattr(_memory, "total_memory", lambda: 20_000)
+    for model in models:
+        for job, advice in [
+            (lambda model=model: clone(model).fit(X, y), "fewer knots"),
+            (lambda model=model: model.predict_survival_function(X), "survival_curves"),
+            (lambda model=model: survival_curves(model, X, range(50)), "fewer rows or times"),
+            (lambda model=model: model[-1].posterior_.sample(1000), "fewer draws"),
+        ]:
+            with pytest.raises(MemoryError, match=f"needs about .* GB.*{advice}"):
+                job()
+
+
+def test_too_many_dense_coefficients_are_refused(monkeypatch):
+    monkeypatch.setattr(_memory, "total_memory", lambda: 1e15)
+    rows = np.arange(22_000)
+    table = pd.DataFrame({"a": rows // 2, "b": rows % 11_001})
+    model = make_pipeline(FrailtyEncoder(["a", "b"]), BayesianCoxPH())
+    with pytest.raises(MemoryError, match="limit of 10,000 dense coefficients"):
+        model.fit(table, make_target(1 + rows, rows % 2))
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        PiecewiseExponentialPH(strata="a"),
+        MonotoneSplinePH(strata="a"),
+        PiecewiseExponentialPH(n_intervals=10**12),
+        MonotoneSplinePH(n_knots=10**12),
+    ],
+    ids=repr,
+)
+def test_too_many_baseline_parameters_are_refused(model):
+    rows = np.arange(4000)
+    with pytest.raises(MemoryError, match=r"limit of 3,000.*fewer intervals"):
+        model.fit(pd.DataFrame({"a": rows % 400}), make_target(1 + rows, np.ones(4000)))
