@@ -14,6 +14,13 @@ from sksurv_bayes._inference.skewness import Skew, measure_skew, no_skew
 from sksurv_bayes._inference.surface import Anchor, Node, Surface
 from sksurv_bayes._quadrature.aghq import Quadrature, integrate
 from sksurv_bayes._quadrature.marginal import Marginal
+from sksurv_bayes._typing import Floats
+
+# Past this estimated error, in sds of the log sds, a model with dense terms is fitted again with
+# the correction of blur.py, which takes several times as many Hessians.
+_WORTH_BLURRING = 0.25
+# The share of the rows' gaps that their interplay, which is left out, may add.
+_GAP_ERROR = 0.3
 
 
 @dataclass(frozen=True)
@@ -25,38 +32,62 @@ class Settings:
     max_iter: int
 
 
+@dataclass(frozen=True)
+class _Pass:
+    quadrature: Quadrature[Node]
+    skews: dict[Anchor, Skew]
+    diagnostics: dict[str, Any]
+
+
 def approximate(
     model: LatentModel, settings: Settings, *, corrected: bool, on_step: Callable[[], object]
 ) -> Inference:
     """Fit the model; `on_step` is called at each value of the sds."""
     learned = model.learned
-    surface = Surface(
-        model,
-        corrected=corrected,
-        # With nothing to integrate there is one mode, and polishing it costs next to nothing.
-        tol=settings.tol if len(learned) else settings.tol**2,
-        max_iter=settings.max_iter,
-        on_evaluation=on_step,
-    )
-    quadrature = integrate(
-        surface,
-        surface.log_prior,
-        model.first_log_sds()[learned],
-        settings.n_nodes,
-        order=np.argsort(~model.is_frailty[learned], kind="stable"),
-    )
-    anchors = dict.fromkeys(node.anchor for node in quadrature.probes)
-    skews = {a: measure_skew(model, a.mode) if corrected else no_skew(model) for a in anchors}
-    mixture, view = assemble(model, quadrature.probes, quadrature.weights, skews)
+
+    def run(start: Floats, *, blurred: bool) -> _Pass:
+        surface = Surface(
+            model,
+            corrected=corrected,
+            blurred=blurred,
+            # With nothing to integrate there is one mode, and polishing it costs next to nothing.
+            tol=settings.tol if len(learned) else settings.tol**2,
+            max_iter=settings.max_iter,
+            on_evaluation=on_step,
+        )
+        frailties_first = np.argsort(~model.is_frailty[learned], kind="stable")
+        quadrature = integrate(surface, surface.log_prior, start, settings.n_nodes, frailties_first)
+        anchors = dict.fromkeys(node.anchor for node in quadrature.probes)
+        diagnostics = _convergence(surface, quadrature)
+        if not corrected:
+            return _Pass(quadrature, dict.fromkeys(anchors, no_skew(model)), diagnostics)
+        skews = {anchor: measure_skew(anchor.model, anchor.mode, anchor.blur) for anchor in anchors}
+        return _Pass(quadrature, skews, diagnostics | _trust(quadrature, skews))
+
+    best = run(model.first_log_sds()[learned], blurred=False)
+    if corrected and _worth_blurring(model, best):
+        nodes, weights = best.quadrature.probes, best.quadrature.weights
+        again = run(weights @ [node.log_sds[learned] for node in nodes], blurred=True)
+        best = again if again.diagnostics["converged"] else best
+
+    quadrature = best.quadrature
+    mixture, view = assemble(model, quadrature.probes, quadrature.weights, best.skews)
     marginals: dict[str, Marginal | None] = {block.name: None for block in model.blocks}
     for index, marginal in zip(learned, quadrature.marginals, strict=True):
         marginals[model.blocks[index].name] = marginal
-    diagnostics = {"inference": "corrected" if corrected else "laplace"}
-    diagnostics |= _convergence(surface, quadrature)
-    if corrected:
-        diagnostics |= _trust(quadrature, skews)
+    diagnostics = {"inference": "corrected" if corrected else "laplace", **best.diagnostics}
     baseline = model.likelihood.baseline(view)
     return Inference(mixture, marginals, baseline, quadrature.log_integral, diagnostics)
+
+
+def _worth_blurring(model: LatentModel, first: _Pass) -> bool:
+    """It takes a dense term, and rows whose likelihood is a Poisson count's."""
+    starts = [model.blocks[index].span.start for index in model.learned]
+    return (
+        first.diagnostics["correction_error"] > _WORTH_BLURRING
+        and any(model.likelihood.n_baseline <= start < model.first_level for start in starts)
+        and first.quadrature.probes[0].anchor.mode.position.point.rows is None
+    )
 
 
 def _convergence(surface: Surface, quadrature: Quadrature[Node]) -> dict[str, Any]:
@@ -85,6 +116,7 @@ def _trust(quadrature: Quadrature[Node], skews: dict[Anchor, Skew]) -> dict[str,
     """
     each, weights = [skews[node.anchor] for node in quadrature.probes], quadrature.weights
     roughness = np.array([skew.roughness for skew in each])
+    roughness += _GAP_ERROR * np.array([node.anchor.gap for node in quadrature.probes])
     return {
         "correction_error": float(np.sqrt(weights @ (roughness - weights @ roughness) ** 2)),
         "largest_skewness": float(weights @ [skew.largest for skew in each]),

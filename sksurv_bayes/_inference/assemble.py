@@ -35,7 +35,7 @@ def assemble(
         factors[place, :n_core, :n_core] = _core_factor(node, skews[node.anchor])
     log_sds = np.array([node.log_sds for node in nodes])
     view = PosteriorView(
-        typical_eta=model.eta(typical.mode.coefficients[:, None])[:, 0],
+        typical_eta=typical.model.eta(typical.mode.coefficients[:, None])[:, 0],
         directions=_directions(model, levels),
         centres=(_centre(model, anchor, width) for anchor in anchors),
     )
@@ -94,7 +94,7 @@ def _directions(model: LatentModel, levels: EliminatedLevels | None) -> Iterator
 
 def _centre(model: LatentModel, anchor: Anchor, width: int) -> Centre:
     mode, n_core = anchor.mode, model.n_core
-    eta = model.eta(mode.coefficients[:, None])
+    eta = anchor.model.eta(mode.coefficients[:, None])
     core, factor = np.zeros((width, 1)), np.zeros((width, n_core))
     core[:n_core, 0], factor[:n_core] = anchor.centre[:n_core], mode.factor.core.root
     # Each coefficient lowers the log baseline by about 1 / (2 events), against an sd of
@@ -103,7 +103,7 @@ def _centre(model: LatentModel, anchor: Anchor, width: int) -> Centre:
     if not (matters or model.matrix.n_levels):
         return Centre(eta, core)
     directions, variances = mode.factor.spread(thorough=False)
-    variances = variances.copy()
+    variances = variances - (0.0 if anchor.blur is None else anchor.blur)
     if len(mode.prior.integrated):
         variances -= model.matrix.levels @ mode.prior.own_variances()[model.first_level :]
     if not matters and model.n_eliminated:

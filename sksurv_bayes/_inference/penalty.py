@@ -28,6 +28,7 @@ class Quadratic:
     value: float
     gradient: Floats
     precision: Floats
+    gaussian_precision: Floats
     integrated: Ints
     own_precision: Floats
     integrals: LevelIntegrals | None = None
@@ -37,6 +38,13 @@ class Quadratic:
         variances = np.zeros(len(self.precision))
         variances[self.integrated] = 1 / self.own_precision
         return variances
+
+    def by_term(self, model: LatentModel) -> list[Ints]:
+        """Split the integrated levels by frailty term."""
+        starts = [
+            block.span.start for block in model.blocks if block.span.start >= model.first_level
+        ]
+        return np.split(self.integrated, np.searchsorted(self.integrated, starts[1:]))
 
     def change(self, step: Floats) -> float:
         """Return the change of the log prior over a step."""
@@ -70,7 +78,9 @@ class Penalty:
         gradient = -precision * distance
         values = 0.5 * (self._normaliser + gradient * distance)
         if not len(levels):
-            return Quadratic(float(values.sum()), gradient, precision, levels, np.empty(0))
+            return Quadratic(
+                float(values.sum()), gradient, precision, self.precision, levels, np.empty(0)
+            )
 
         expected = model.matrix.level_totals(position.point.curvature[:, 0])
         expected = expected[levels - model.first_level]
@@ -83,4 +93,12 @@ class Penalty:
         gradient[levels] = stiffness * integrals.log_mean_exp - prior * (present + integrals.mean)
         own_precision = expected + stiffness
         values[levels] = integrals.log_mass + 0.5 * np.log(own_precision)
-        return Quadratic(float(values.sum()), gradient, precision, levels, own_precision, integrals)
+        return Quadratic(
+            float(values.sum()),
+            gradient,
+            precision,
+            self.precision,
+            levels,
+            own_precision,
+            integrals,
+        )

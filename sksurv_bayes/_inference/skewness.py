@@ -12,6 +12,7 @@ from scipy import linalg
 
 from sksurv_bayes._inference.model import LatentModel
 from sksurv_bayes._inference.newton import Mode
+from sksurv_bayes._likelihoods.base import Point
 from sksurv_bayes._threads import chunks, parallel_map
 from sksurv_bayes._typing import Floats, Ints
 
@@ -55,15 +56,22 @@ def level_shift(model: LatentModel, mode: Mode) -> Floats:
     return -0.5 * mode.factor.solve(_slope_from_levels(model, mode, variances)[0])
 
 
-def measure_skew(model: LatentModel, mode: Mode) -> Skew:
-    """Find the whole shift, and integrate the most skewed coefficients along their lines."""
+def measure_skew(model: LatentModel, mode: Mode, blur: Floats | None) -> Skew:
+    """Find the whole shift, and integrate the most skewed coefficients along their lines.
+
+    `blur` is the part of the rows' variances that the fit has allowed for already.
+    """
     factor, n_baseline = mode.factor, model.likelihood.n_baseline
     sds = np.sqrt(factor.variances[: model.first_level])
     reach = sds * np.concatenate([np.ones(n_baseline), model.reach])
     slope, row_variances = np.zeros(model.size), np.zeros(model.matrix.n_rows)
     directions, variances = factor.spread(thorough=True)
-    if model.matrix.n_levels:
+    if model.matrix.n_levels or blur is not None:
+        variances = variances if blur is None else variances - blur
         slope, row_variances = _slope_from_levels(model, mode, variances)
+    if mode.prior.integrals is not None and mode.position.point.rows is not None:
+        stand_in, true = _own_slopes(model, mode)
+        slope, row_variances = slope + stand_in[0] - true[0], row_variances + stand_in[1] - true[1]
     if directions.shape[1] > model.first_level or (reach > _NORMAL_REACH).any():
         bends = _Bends(model, mode, directions)
         slope, row_variances = slope - bends.total, row_variances + bends.row_variances
@@ -71,7 +79,7 @@ def measure_skew(model: LatentModel, mode: Mode) -> Skew:
     roughness = float(mode.position.point.curvature[:, 0] @ np.maximum(row_variances, 0) ** 2) / 8
 
     candidates = np.flatnonzero((reach > _SKEWED) & (model.fixed_precision[: len(sds)] > 0))
-    directions = _covariance_columns(model, mode, candidates) / sds[candidates]
+    directions = covariance_columns(model, mode, candidates) / sds[candidates]
     skewness = np.abs(_Bends(model, mode, directions).along)
     chosen = np.argsort(-skewness)[: min(_MOST_LINES, int((skewness > _SKEWED).sum()))]
     stretches = np.empty(0)
@@ -98,20 +106,43 @@ def _slope_from_levels(model: LatentModel, mode: Mode, variances: Floats) -> tup
         third = 2 * sharpness - sharpness**3 * prior.integrals.skew
         third += prior.precision[prior.integrated]
         slope[prior.integrated] = third * (mode.factor.variances - own)[prior.integrated]
-    largest = np.abs(variances).max()
-    if largest > 1e-9:
-        length, column = 1e-4 / largest, position.coefficients[:, None]
-        moved = model.evaluate(model.eta(column) + length * variances[:, None], column)
-        gradient = model.pull_back(moved.eta_gradient[:, 0], moved.baseline_gradient[:, 0])
-        slope += (position.gradient - gradient) / length
-    return slope, variances
+    return slope + _hessian_times(model, mode, variances), variances
+
+
+def _own_slopes(
+    model: LatentModel, mode: Mode
+) -> tuple[tuple[Floats, Floats], tuple[Floats, Floats]]:
+    """Return the integrated levels' own share of ∇log|H| and of the row variances, twice.
+
+    The first is that of the Poisson stand-in. The second is the true one, which is what has
+    been integrated when rows are interval censored.
+    """
+    own, terms = mode.prior.own_variances(), mode.prior.by_term(model)
+    directions = np.zeros((model.size, len(terms)))
+    for term, levels in enumerate(terms):
+        directions[levels, term] = np.sqrt(own[levels])
+    variances, true = (
+        model.matrix.levels @ own[model.first_level :],
+        _Bends(model, mode, directions),
+    )
+    return (_hessian_times(model, mode, variances), variances), (-true.total, true.row_variances)
+
+
+def _hessian_times(model: LatentModel, mode: Mode, change_of_eta: Floats) -> Floats:
+    largest, position = np.abs(change_of_eta).max(), mode.position
+    if largest < 1e-9:
+        return np.zeros(model.size)
+    length, column = 1e-4 / largest, position.coefficients[:, None]
+    moved = model.evaluate(model.eta(column) + length * change_of_eta[:, None], column)
+    gradient = model.pull_back(moved.eta_gradient[:, 0], moved.baseline_gradient[:, 0])
+    return (position.gradient - gradient) / length
 
 
 class _Bends:
     """Second differences of the likelihood's gradient along directions.
 
     `total` is their sum, `along` the third derivative along each direction, and `row_variances`
-    the sum of squares of the changes of η about the change of the baseline.
+    the sum of squares of the changes of each row's log expected events.
     """
 
     def __init__(self, model: LatentModel, mode: Mode, directions: Floats) -> None:
@@ -139,11 +170,7 @@ class _Bends:
             model.change_of_eta(directions),
             directions[: len(point.baseline_gradient)],
         )
-        curvature = point.curvature[:, 0]
-        centred = moves - curvature @ moves / max(curvature.sum(), 1e-300)
-        centred *= centred
-        size = np.sqrt(centred.max(axis=0) + (of_baseline**2).sum(axis=0))
-        length = _PROBE / np.maximum(size, _PROBE)
+        length = probe_lengths(moves, of_baseline)
         centre, steps = self._position.coefficients[:, None], moves * length
         ahead = model.evaluate(self._eta + steps, centre + directions * length)
         behind = model.evaluate(
@@ -158,10 +185,27 @@ class _Bends:
         scale = length**-2
         along = np.einsum("ij,ij->j", moves, by_eta) + (of_baseline * by_baseline).sum(axis=0)
         self.along[batch] = along * scale
-        return by_eta @ scale, by_baseline @ scale, centred @ np.ones(len(scale))
+        return by_eta @ scale, by_baseline @ scale, relative_squares(point, ahead) @ scale
 
 
-def _covariance_columns(model: LatentModel, mode: Mode, which: Ints) -> Floats:
+def probe_lengths(moves: Floats, of_baseline: Floats) -> Floats:
+    """Choose how far to go along each direction for a finite difference."""
+    size = np.maximum(moves.max(axis=0), -moves.min(axis=0)) + np.abs(of_baseline).sum(axis=0)
+    return _PROBE / np.maximum(size, _PROBE)
+
+
+def relative_squares(point: Point, moved: Point) -> Floats:
+    """Square the relative changes of the rows' curvatures.
+
+    These are the changes of η less those of the baseline, which is all that a row can feel.
+    """
+    change = moved.curvature - point.curvature
+    change /= np.maximum(point.curvature, 1e-100)
+    return np.square(change, out=change)
+
+
+def covariance_columns(model: LatentModel, mode: Mode, which: Ints) -> Floats:
+    """Return some columns of Σ."""
     units = np.zeros((model.size, len(which)))
     units[which, np.arange(len(which))] = 1.0
     return mode.factor.solve(units)

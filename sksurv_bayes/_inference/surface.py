@@ -6,9 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
+from sksurv_bayes._inference.blur import blur_evidence, settle
 from sksurv_bayes._inference.elimination import EliminatedFactor, Grouping
 from sksurv_bayes._inference.factor import Cholesky, DenseFactor, Factor
-from sksurv_bayes._inference.model import LatentModel, SdDensity
+from sksurv_bayes._inference.interval_levels import amend_levels
+from sksurv_bayes._inference.model import LatentModel, Position, SdDensity
 from sksurv_bayes._inference.newton import Mode, find_mode
 from sksurv_bayes._inference.penalty import Penalty, integrable_levels
 from sksurv_bayes._inference.skewness import level_shift
@@ -23,10 +25,17 @@ _REMEMBERED_FLOATS = 3e7
 
 
 class Anchor:
-    """A mode that was found on the data."""
+    """A mode that was found on the data, in a `model` whose offset includes half of `blur`."""
 
-    def __init__(self, model: LatentModel, log_sds: Floats, mode: Mode) -> None:
-        self.model, self.log_sds, self.mode = model, log_sds, mode
+    def __init__(
+        self, model: LatentModel, log_sds: Floats, mode: Mode, blur: Floats | None = None
+    ) -> None:
+        self.model, self.log_sds, self.mode, self.blur = model, log_sds, mode, blur
+        bound, self.gap = (0.0, 0.0) if blur is None else blur_evidence(mode, blur)
+        self.log_evidence = mode.log_evidence + bound + self.gap
+        self.amendment = amend_levels(model, mode)
+        if self.amendment is not None:
+            self.log_evidence += self.amendment.log_evidence
 
     @cached_property
     def centre(self) -> Floats:
@@ -34,6 +43,8 @@ class Anchor:
         centre, prior = self.mode.coefficients, self.mode.prior
         if prior.integrals is not None:
             centre[prior.integrated] += prior.integrals.mean - prior.integrals.log_mean_exp
+        if self.amendment is not None:
+            centre += self.amendment.level_shift + self.level_response * self.amendment.shift
         return centre
 
     @cached_property
@@ -51,7 +62,10 @@ class Anchor:
         if prior.integrals is not None:
             levels = prior.integrated
             shared = np.maximum(variances[levels] - 1 / prior.own_precision, 0.0)
-            variances[levels] = prior.integrals.variance + self.level_response[levels] ** 2 * shared
+            own = prior.integrals.variance
+            if self.amendment is not None:
+                own = own * self.amendment.level_ratio[levels]
+            variances[levels] = own + self.level_response[levels] ** 2 * shared
         return variances
 
     @cached_property
@@ -125,12 +139,13 @@ class Surface:
         model: LatentModel,
         *,
         corrected: bool,
+        blurred: bool = False,
         tol: float,
         max_iter: int,
         on_evaluation: Callable[[], object] = lambda: None,
     ) -> None:
         self.model, self._tol, self._max_iter = model, tol, max_iter
-        self._on_evaluation = on_evaluation
+        self._blurred, self._on_evaluation = blurred, on_evaluation
         self.n_hessians = self.n_evaluations = self.most_iterations = 0
         self._grouping = Grouping(model) if model.n_eliminated else None
         self._origin = model.position(model.prior_mean)
@@ -162,12 +177,11 @@ class Surface:
         self.n_evaluations += 1
         self._on_evaluation()
         nearest = self._nearest(log_sds)
-        if nearest is not None and (node := self._reuse(nearest, log_sds, log_prior)):
+        if nearest and not self._blurred and (node := self._reuse(nearest, log_sds, log_prior)):
             return node
         anchor = self._solve(log_sds, nearest)
-        mode = anchor.mode
-        still = np.zeros(self.model.n_core)
-        return Node(log_sds, anchor, mode.factor.core, still, mode.log_evidence + log_prior)
+        core, still = anchor.mode.factor.core, np.zeros(self.model.n_core)
+        return Node(log_sds, anchor, core, still, anchor.log_evidence + log_prior)
 
     def _nearest(self, log_sds: Floats) -> Anchor | None:
         if not self._anchors:
@@ -204,7 +218,7 @@ class Surface:
             return None
         gain = pull @ (centre + move) + np.log(new / old).sum()
         gain -= core.log_determinant - before.log_determinant
-        return Node(log_sds, anchor, core, move, mode.log_evidence + 0.5 * gain + log_prior)
+        return Node(log_sds, anchor, core, move, anchor.log_evidence + 0.5 * gain + log_prior)
 
     def _solve(self, log_sds: Floats, nearest: Anchor | None) -> Anchor:
         position = self._origin if nearest is None else nearest.mode.position
@@ -213,13 +227,31 @@ class Surface:
             close = np.abs(log_sds - nearest.log_sds).max() < 0.15
             guide = nearest.mode.factor if close else nearest.mode.hessian
         penalty = Penalty(self.model, log_sds, self._integrated)
-        mode = find_mode(
-            self.model, penalty, self._factorise, position, guide,
-            tol=self._tol, max_iter=self._max_iter,
-        )  # fmt: skip
-        self.n_hessians += mode.n_hessians
-        self.most_iterations = max(self.most_iterations, mode.n_iterations)
-        anchor = Anchor(self.model, log_sds, mode)
+
+        def search(model: LatentModel, start: Position, guide: Hessian | Factor | None) -> Mode:
+            mode = find_mode(
+                model,
+                penalty,
+                self._factorise,
+                start,
+                guide,
+                tol=self._tol,
+                max_iter=self._max_iter,
+            )
+            self.n_hessians += mode.n_hessians
+            self.most_iterations = max(self.most_iterations, mode.n_iterations)
+            return mode
+
+        model, blur = (self.model, None) if nearest is None else (nearest.model, nearest.blur)
+        mode = search(model, position, guide)
+        if self._blurred:
+            model, mode, blur = settle(
+                self.model,
+                mode,
+                np.zeros(model.matrix.n_rows) if blur is None else blur,
+                lambda model, last: search(model, model.position(last.coefficients), last.factor),
+            )
+        anchor = Anchor(model, log_sds, mode, blur)
         self._anchors = [*self._anchors[1 - self._most_anchors :], anchor]
         return anchor
 

@@ -16,12 +16,23 @@ from sksurv_bayes._likelihoods.matrix import DesignMatrix
 from sksurv_bayes._typing import Floats
 
 
+class SeparateRows(Protocol):
+    """Independent rows at one baseline and several columns of η."""
+
+    def values(self) -> Floats:
+        """Return each row's log likelihood."""
+
+    def mean_gradient(self, weights: Floats) -> tuple[Floats, Floats]:
+        """Average each row's gradients by η and by the baseline over the columns."""
+
+
 @dataclass(frozen=True)
 class Point:
     """The log likelihood and its gradients. Each array has a column a set of coefficients.
 
     `curvature` is the second derivative of each row's own negative log likelihood in η, with
-    the baseline held fixed. `state` is whatever the likelihood keeps for its Hessian.
+    the baseline held fixed. `state` is whatever the likelihood keeps for its Hessian. `rows` is
+    there when some row's likelihood in η is not a Poisson count's.
     """
 
     value: Floats
@@ -29,6 +40,7 @@ class Point:
     baseline_gradient: Floats
     curvature: Floats
     state: Any
+    rows: SeparateRows | None = None
 
 
 @dataclass(frozen=True)

@@ -56,7 +56,7 @@ class CountingLikelihood:
         self.counts = axis.events if counts is None else counts
         self._event_weights = event_weights
         self._prior_rate, self._constant = prior_rate, constant
-        self._prior_count = float((self.counts - axis.events).sum())
+        self._prior_counts = self.counts - axis.events
         self._weighted = bool((weights != 1).any())
 
     def evaluate(self, eta: Floats, baseline: Floats) -> Point:
@@ -68,10 +68,14 @@ class CountingLikelihood:
         relative_risk = np.exp(eta, out=eta)
         risk_sum = axis.risk_sets.sums(self.weights, relative_risk)
         if self._prior_rate:
+            # Apart from the rest, since with great confidence it is a small share of a huge sum.
+            value -= np.dot(
+                self._prior_counts, np.log1p(risk_sum * (np.exp(shift) / self._prior_rate))
+            )
+            value += self._constant
             risk_sum += self._prior_rate * np.exp(-shift)
-            value += self._constant - self._prior_count * shift
         jumps = np.zeros_like(risk_sum)
-        value -= np.dot(self.counts, np.log(axis.at_times(risk_sum)))
+        value -= np.dot(axis.events, np.log(axis.at_times(risk_sum)))
         _expected_jumps(axis.position, axis.n_tied, self.counts, risk_sum, jumps, value)
         expected_events = axis.risk_sets.exposure(jumps)  # μ
         expected_events *= relative_risk

@@ -84,10 +84,39 @@ class _Part:
 
 
 @dataclass(frozen=True)
+class _PartValues:
+    values: Floats  # F
+    first: Floats  # w F'
+    second: Floats  # -w F''
+    link_slope: Floats | float
+
+
+@dataclass(frozen=True)
 class _State:
     step_slopes: Floats
     step_gradient: Floats
-    parts: list[tuple[Floats, Floats, Floats | float]]  # w F', -w F'' and the link's slope
+    parts: list[_PartValues]
+
+
+@dataclass(frozen=True)
+class _SeparateRows:
+    likelihood: "FullLikelihood"
+    state: _State
+    eta_gradient: Floats
+
+    def values(self) -> Floats:
+        total = np.zeros_like(self.eta_gradient)
+        for part, found in zip(self.likelihood.parts, self.state.parts, strict=True):
+            total[part.rows] += part.weights * found.values
+        return total
+
+    def mean_gradient(self, weights: Floats) -> tuple[Floats, Floats]:
+        weighted = [
+            replace(found, first=found.first * weights[part.rows])
+            for part, found in zip(self.likelihood.parts, self.state.parts, strict=True)
+        ]
+        by_baseline, _ = self.likelihood.baseline_gradient(weighted, self.state.step_slopes)
+        return (self.eta_gradient * weights).sum(axis=1), by_baseline.sum(axis=1)
 
 
 class FullLikelihood:
@@ -108,7 +137,7 @@ class FullLikelihood:
         quantities += [(_survived, quantity) for quantity in baseline.between(entry, lower)]
         within = baseline.between(lower, np.where(outcome.event, upper, lower))
         quantities += [(_happened_within, quantity) for quantity in within]
-        self._parts = [
+        self.parts = [
             _Part(shape, quantity, weights, strata, baseline.n_strata)
             for shape, quantity in quantities
             if len(quantity.rows)
@@ -119,9 +148,9 @@ class FullLikelihood:
         spline, width = self._baseline, eta.shape[1]
         steps, step_slopes = spline.steps(baseline[self._places])
         coefficients = (spline.accumulate @ steps).reshape(-1, width)
-        value, by_coefficient = np.zeros(width), np.zeros_like(coefficients)
+        value = np.zeros(width)
         gradient, curvature, kept = np.zeros_like(eta), np.zeros_like(eta), []
-        for part in self._parts:
+        for part in self.parts:
             log_quantity, link_slope = part.quantity.evaluate(coefficients)
             log_quantity += eta[part.rows]
             values, first, second = part.shape(log_quantity)
@@ -131,16 +160,27 @@ class FullLikelihood:
             gradient[part.rows] += first
             if part.shape is not _happened_at:
                 curvature[part.rows] += second
-            if part.level_transposed.nnz:
-                by_coefficient += part.level_transposed @ first
-            if part.rise_transposed.nnz:
-                by_coefficient += part.rise_transposed @ (first * link_slope)
-            kept.append((first, second, link_slope))
-        step_gradient = spline.accumulate.T @ by_coefficient.reshape(steps.shape)
-        baseline_gradient = np.empty_like(baseline)
-        baseline_gradient[self._places] = spline.mixing.T @ (step_slopes * step_gradient)
+            kept.append(_PartValues(values, first, second, link_slope))
+        baseline_gradient, step_gradient = self.baseline_gradient(kept, step_slopes)
         state = _State(step_slopes, step_gradient, kept)
-        return Point(value, gradient, baseline_gradient, curvature, state)
+        has_intervals = self.parts[-1].shape is _happened_within
+        rows = _SeparateRows(self, state, gradient) if has_intervals else None
+        return Point(value, gradient, baseline_gradient, curvature, state, rows)
+
+    def baseline_gradient(
+        self, parts: list[_PartValues], step_slopes: Floats
+    ) -> tuple[Floats, Floats]:
+        """Differentiate by the baseline's parameters, and by its steps."""
+        spline = self._baseline
+        gradient = np.zeros((self.n_baseline, step_slopes.shape[2]))
+        for part, found in zip(self.parts, parts, strict=True):
+            if part.level_transposed.nnz:
+                gradient += part.level_transposed @ found.first
+            if part.rise_transposed.nnz:
+                gradient += part.rise_transposed @ (found.first * found.link_slope)
+        step_gradient = spline.accumulate.T @ gradient.reshape(step_slopes.shape)
+        gradient[self._places] = spline.mixing.T @ (step_slopes * step_gradient)
+        return gradient, step_gradient
 
     def hessian(self, point: Point, matrix: DesignMatrix, *, many_levels: bool) -> Hessian:
         """Differentiate twice in η and γ, then carry γ over to the baseline's parameters."""
@@ -171,14 +211,14 @@ class FullLikelihood:
         """Return the negative Hessian of γ with itself, and of γ with the effects."""
         own = np.zeros((self.n_baseline, self.n_baseline))
         by_effect = np.zeros((self.n_baseline, matrix.n_dense + matrix.n_levels))
-        for part, (first, second, link_slope) in zip(self._parts, point.state.parts, strict=True):
+        for part, found in zip(self.parts, point.state.parts, strict=True):
             if part.quantity.link != "none":
-                bend = first * part.quantity.link_curvature(link_slope)
+                bend = found.first * part.quantity.link_curvature(found.link_slope)
                 own -= sparse_gram(part.quantity.rise, bend[:, 0])
             if part.shape is _happened_at:
                 continue
-            jacobian, weights = part.jacobian(link_slope), np.zeros(matrix.n_rows)
-            weights[part.rows] = second[:, 0]
+            jacobian, weights = part.jacobian(found.link_slope), np.zeros(matrix.n_rows)
+            weights[part.rows] = found.second[:, 0]
             own += sparse_gram(jacobian, weights)
             by_effect[:, : matrix.n_dense] += sparse_cross(jacobian, weights, matrix.dense)
             if matrix.n_levels:
