@@ -28,7 +28,7 @@ from benchmarks.speed.measure import _status
 NUMBERS = [f"x{at}" for at in range(10)]
 BATCH_ROWS = 2**17
 # Curves cost 2,048 draws a row and time, so they are timed on a file of this many rows at most.
-MOST_CURVE_ROWS = 200_000
+MOST_CURVE_ROWS = 50_000
 
 
 def simulate(random, start, n_rows):

@@ -26,6 +26,7 @@ p { margin: .4rem 0 }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; overflow-wrap: normal }
 th, td { padding: .25rem .7rem; border-bottom: 1px solid #e3e7ed; text-align: right }
 th:first-child, .text { text-align: left }
+td:not(.text) { white-space: nowrap }
 tbody th { font-weight: 400 }
 figure { display: inline-block; vertical-align: top; width: 32rem; max-width: 100%;
   margin: 1rem 1rem 0 0; break-inside: avoid }

@@ -23,8 +23,8 @@ from sksurv_bayes._files.writing import table_writer
 from sksurv_bayes._score_table import ScoreTable
 from sksurv_bayes._threads import use_cores
 
-# Rows times (times + 1) in a chunk with curves: a second or so of work for one thread.
-_CURVE_VALUES, _RISK_ROWS = 2**15, 2**15
+# A chunk with curves has this many rows times (times + 1), which is a few seconds of work.
+_CURVE_VALUES, _RISK_ROWS = 2**15, 2**16
 _MOST_THREADS = 8
 # Finding a row that only the model objects to takes several calls of the model.
 MAX_REFUSED_IN_CHUNK = 1000

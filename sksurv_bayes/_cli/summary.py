@@ -36,7 +36,8 @@ def estimators_by_cause(model: Any) -> dict[Any, BayesianPH]:
 
 def headline(estimator: BayesianPH) -> str:
     """Say what was fitted to how much."""
-    facts, strata = estimator.diagnostics_, estimator._encoding.n_strata
+    facts: dict[str, Any] = estimator.diagnostics_
+    strata = estimator._encoding.n_strata
     line = f"{type(estimator).__name__}, {facts['inference']} inference: "
     line += f"{count(facts['n_rows'], 'row')}, {count(facts['n_events'], 'event')}"
     return line + (f", {strata:,} strata" if strata > 1 else "")
@@ -67,7 +68,8 @@ def quality(estimator: BayesianPH) -> list[str]:
     lines = []
     if math.isfinite(evidence := estimator.log_marginal_likelihood_):
         lines.append(f"Log marginal likelihood: {evidence:.2f}")
-    if constant := estimator.diagnostics_["constant_columns"]:
+    constant: Any = estimator.diagnostics_["constant_columns"]
+    if constant:
         lines.append(f"Constant in training, so not estimated: {', '.join(constant)}")
     found = [f"Warning: {doubt}" for doubt in doubts(estimator)]
     return lines + (found or ["The fit converged, with no warnings."])

@@ -13,8 +13,9 @@ To score, stream a file under the stored types::
             write(chunk.output({"risk": model.predict(chunk.frame)}))
 
 A mistake in a file raises `errors.FileError`, a ValueError with a message for the user. It may
-name the options --categorical, --numeric, --decimal, --encoding, --event-value, --sheet and
---drop-missing. A file that cannot be opened raises OSError. `errors` also holds the limits.
+name the options --categorical, --numeric, --decimal, --encoding, --event-value, --sheet,
+--drop-missing and --mark-bad-rows. A file that cannot be opened raises OSError. `errors` also
+holds the limits.
 
 `atomic`, `errors` and `schema` need only the standard library. `reading` and `writing` need the
 extra ``cli``, so import them late. The other modules serve `reading`.

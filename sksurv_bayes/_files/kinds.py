@@ -1,5 +1,6 @@
 """Settling, from all of a column's cells, what its `Column` leaves open."""
 
+import unicodedata
 import warnings
 from dataclasses import replace
 
@@ -28,11 +29,11 @@ def settle(column: Column, cells: pa.Array) -> Column:
     return column
 
 
-def warn_of_case_twins(name: str, labels: list[str]) -> None:
-    """Warn if two labels differ only in letter case."""
+def warn_of_twins(name: str, labels: list[str]) -> None:
+    """Warn if two labels differ only in letter case, letter width or a final full stop."""
     seen: dict[str, str] = {}
     for label in labels:
-        twin = seen.setdefault(label.casefold(), label)
+        twin = seen.setdefault(unicodedata.normalize("NFKC", label).casefold().rstrip("."), label)
         if twin != label:
             warnings.warn(
                 f"Column {quote(name)} has both {quote(twin)} and {quote(label)}, which count as "

@@ -13,7 +13,7 @@ from sksurv_bayes._files.arrow import pa
 from sksurv_bayes._files.cells import NUMBER_KINDS, Converted, convert
 from sksurv_bayes._files.errors import FileError, quote
 from sksurv_bayes._files.header import locate
-from sksurv_bayes._files.kinds import settle, warn_of_case_twins
+from sksurv_bayes._files.kinds import settle, warn_of_twins
 from sksurv_bayes._files.numbers import NumberFormat
 from sksurv_bayes._files.opening import ReadOptions, open_source
 from sksurv_bayes._files.schema import Column
@@ -158,7 +158,8 @@ def read_chunks(
                 message_of_row = pa.array(np.cumsum(faulty) - 1, mask=~faulty)
                 problems = pa.array(messages, pa.string()).take(message_of_row)
             elif faulty.any():
-                raise FileError(rows.problem(faulty.argmax()))
+                problem = rows.problem(faulty.argmax())
+                raise FileError(f"{problem} To go on past such rows, use --mark-bad-rows.")
             ids = None if id_column is None else (id_column, block.cells[-1])
             yield Chunk(rows.frame(~faulty), ~faulty, block.bytes_read, ids, problems)
 
@@ -260,7 +261,7 @@ def _fix_levels(frame: pd.DataFrame, column: Column) -> Column:
         return column
     levels = sorted(frame[column.name].dropna().unique())
     frame[column.name] = frame[column.name].cat.set_categories(levels)
-    warn_of_case_twins(column.name, levels)
+    warn_of_twins(column.name, levels)
     return replace(column, levels=tuple(levels)) if column.kind == "category" else column
 
 

@@ -7,6 +7,7 @@ that it refers to, so they stay shared and cannot form a cycle.
 
 import math
 from collections.abc import Mapping
+from enum import Enum, EnumType
 from typing import Any
 
 import numpy as np
@@ -68,6 +69,8 @@ class _Encoder:
             return {"scalar": self.value(np.asarray(value))}
         if isinstance(value, pd.Index):
             return {"index": self.value(value.tolist())}
+        if isinstance(value, Enum):
+            return {"enum": self.value([kind, value.name])}
         if name := scorer_name(value):
             return {"scorer": name}
         return {"object": self._place(value)}
@@ -135,6 +138,8 @@ class _Decoder:
                 return self.value(array)[()]
             case {"index": list(items)}:
                 return pd.Index(self.value(items))
+            case {"enum": [kind, str(name)]} if isinstance(members := self.value(kind), EnumType):
+                return members[name]
             case {"scorer": str(name)}:
                 return scorers()[name]
         raise ValueError("a value of an unknown form")

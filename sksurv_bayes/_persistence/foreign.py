@@ -7,6 +7,7 @@ that skops gets only the shell and our steps never go by a class path.
 import io
 import sys
 from collections.abc import Mapping
+from enum import Enum
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ _LEFT_OUT = ("_train_y", "_metadata_request")
 
 # Common parts of a model that skops does not list. Building one only stores its arguments.
 _ALSO_TRUSTED = {
+    "narwhals._utils": "Implementation",
     "numpy": "dtype",
     "pandas._libs.missing": "NAType",
     "pandas.api.typing": "NAType",
@@ -31,6 +33,7 @@ _ALSO_TRUSTED = {
         "GroupKFold GroupShuffleSplit KFold LeaveOneGroupOut LeaveOneOut PredefinedSplit "
         "RepeatedKFold ShuffleSplit StratifiedKFold TimeSeriesSplit _CVIterableWrapper"
     ),
+    "sksurv._dataframe._categorical_semantics": "ColumnSemantics",
     "sksurv.metrics": (
         "as_concordance_index_ipcw_scorer as_cumulative_dynamic_auc_scorer "
         "as_integrated_brier_score_scorer concordance_index_ipcw cumulative_dynamic_auc "
@@ -44,9 +47,9 @@ _TRUSTED = [f"{module}.{name}" for module, names in _ALSO_TRUSTED.items() for na
 def holds_ours(value: Any, seen: set[int] | None = None) -> bool:
     """Tell whether a value is or holds something that the codec must store itself.
 
-    That includes a pandas Index, the usual list of columns, which skops cannot store.
+    That includes what skops cannot: a pandas Index, the usual list of columns, and an Enum.
     """
-    if type(value) in NAMES or isinstance(value, pd.Index) or scorer_name(value):
+    if type(value) in NAMES or isinstance(value, pd.Index | Enum) or scorer_name(value):
         return True
     seen = set() if seen is None else seen
     if id(value) in seen:
@@ -85,27 +88,21 @@ def join(shell: Any, attributes: dict[str, Any]) -> Any:
 
 
 def dump(objects: list[Any]) -> bytes:
-    """Store objects, unless it is plain already that they could not be loaded."""
+    """Store objects, and load them once: a fault must show now, while the model still exists."""
     import skops.io
 
     try:
         content = skops.io.dumps(objects)
         names = skops.io.get_untrusted_types(data=content)
-    except (RecursionError, TypeError, ValueError) as error:
+        for name in names:
+            _check_name(name)
+        skops.io.loads(content, trusted=names)
+    except (AttributeError, ImportError, RecursionError, TypeError, ValueError) as error:
         kinds = ", ".join(sorted({type(value).__name__ for value in objects}))
         raise TypeError(
-            f"skops cannot store a part of the model, among {kinds} ({error}). Replace that "
-            "step, or for a search save its best_estimator_."
+            f"A part of the model cannot be stored, among {kinds}: {error}. Replace that part, "
+            "or for a search save its best_estimator_."
         ) from error
-    for name in names:
-        module, _, attribute = name.rpartition(".")
-        if module.partition(".")[0] == "sksurv_bayes":
-            raise TypeError(f"{name} cannot be saved from where it is in this model. Remove it.")
-        if module in sys.modules and not hasattr(sys.modules[module], attribute):
-            raise TypeError(
-                f"{name} could not be loaded again, as a model file holds no code. Define it "
-                "with a name at the top level of a module."
-            )
     return content
 
 
@@ -125,6 +122,14 @@ def restore(content: bytes, trusted: list[str]) -> list[Any]:
         return list(skops.io.loads(content, trusted=allowed))
     except ImportError as error:
         raise FileError(f"A step needs a module that is missing ({error}). Install it.") from error
+
+
+def _check_name(name: str) -> None:
+    module, _, attribute = name.rpartition(".")
+    if module.partition(".")[0] == "sksurv_bayes":
+        raise TypeError(f"{name} would be stored by a class path, which may change")
+    if module in sys.modules and not hasattr(sys.modules[module], attribute):
+        raise TypeError(f"{name} could not be loaded, having no name at the top of a module")
 
 
 def _is_plain_instance(value: Any) -> bool:

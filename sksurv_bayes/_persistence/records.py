@@ -152,8 +152,9 @@ NAMES = {record.kind: name for name, record in RECORDS.items()}
 
 def scorer_name(value: Any) -> str | None:
     """Name one of our scorers, as a search holds them. A public name is stable already."""
-    ours = isinstance(value, FunctionType) and value.__module__.startswith("sksurv_bayes.metrics")
-    return value.__name__ if ours and scorers().get(value.__name__) is value else None
+    if isinstance(value, FunctionType) and value in scorers().values():
+        return value.__name__
+    return None
 
 
 def scorers() -> dict[str, Any]:

@@ -119,6 +119,13 @@ def test_excluded_column_may_hold_anything(run, kidney):
     assert "no column 'nope'" in run(f"{KIDNEY} --exclude nope", expect=1).err
 
 
+@pytest.mark.parametrize("twin", ["MALE", "male.", "\uff4dale"])
+def test_labels_that_may_be_one_get_a_warning(run, kidney, twin):
+    kidney.loc[0, "sex"] = twin
+    kidney.to_csv("kidney.csv", index=False)
+    assert "spell them alike" in run(f"{KIDNEY} --linear sex").err
+
+
 def test_identifier_is_not_taken_for_a_category(run, kidney):
     kidney.assign(name=[f"p{row}" for row in kidney.index]).to_csv("kidney.csv", index=False)
     assert "'name' has 76 labels" in run(KIDNEY, expect=1).err

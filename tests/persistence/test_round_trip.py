@@ -14,6 +14,7 @@ from sklearn.impute import SimpleImputer
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
+from sksurv import preprocessing
 from sksurv.metrics import as_concordance_index_ipcw_scorer
 from version_1 import CASES, fitted, make_table, new_rows, results
 
@@ -57,6 +58,15 @@ def test_results_are_equal_bit_for_bit(case, path):
     assert_same_results(model, loaded, new_rows(case))
     np.testing.assert_array_equal(loaded.predict(CASES[case]()[1]), model.predict(CASES[case]()[1]))
     assert repr(loaded) == repr(model)
+
+
+def test_samples_cover_each_form_of_the_posterior():
+    states = {
+        name: fitted(name)[-1].posterior_._state for name in ("nuts", "many_levels", "wide_ridge")
+    }
+    assert states["nuts"].mixture.n_chains
+    assert states["many_levels"].eliminated
+    assert states["wide_ridge"].layout.terms[0].rotation is not None
 
 
 def test_same_model_gives_same_bytes_even_after_use(path):
@@ -127,6 +137,12 @@ def test_frozen_step_and_routing_requests(path):
         model = FrozenEstimator(inner.fit(X[["a"]], Y, sample_weight=np.ones(len(Y))))
     assert_same_results(model, through_file(model, path), X[["a"]].head())
     assert_no_class_path_of_ours(path)
+
+
+def test_scikit_survivals_encoder_is_trusted(path):
+    table = X[["a", "arm"]].astype({"arm": "category"})
+    model = make_pipeline(preprocessing.OneHotEncoder(), sb.BayesianCoxPH()).fit(table, Y)
+    assert_same_results(model, through_file(model, path), table.head())
 
 
 def test_scorer_wrapper_loses_its_training_outcomes(path):
