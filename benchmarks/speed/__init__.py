@@ -1,0 +1,1 @@
+"""Fit and scoring times beside those of other survival libraries."""

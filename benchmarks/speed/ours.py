@@ -1,0 +1,88 @@
+"""Run one of our jobs: python -m benchmarks.speed.ours JOB WORKLOAD."""
+
+import sys
+
+import numpy as np
+from sklearn.pipeline import make_pipeline
+
+from benchmarks.speed.measure import measure, report
+from benchmarks.speed.workloads import columns_like, load
+from sksurv_bayes import (
+    BayesianCoxPH,
+    BSplineBasis,
+    FrailtyEncoder,
+    MonotoneSplinePH,
+    PiecewiseExponentialPH,
+    SpatialBasis,
+    make_target,
+)
+from sksurv_bayes.inspection import partial_dependence
+from sksurv_bayes.prediction import survival_curves
+
+ESTIMATORS = {
+    "laplace": lambda: BayesianCoxPH(inference="laplace"),
+    "nuts": lambda: BayesianCoxPH(inference="nuts"),
+    "piecewise": PiecewiseExponentialPH,
+    "monotone": MonotoneSplinePH,
+}
+
+
+def problem(job, workload):
+    table = load(workload)
+    y = make_target(table["time"], table["event"], table.get("entry"))
+    X = table.drop(columns=["time", "event", "entry"], errors="ignore")
+    steps = []
+    if workload == "leukemia":
+        X, steps = X[["age", "sex", "wbc", "tpi"]], [BSplineBasis("tpi", n_knots=50)]
+    if "east" in X:
+        steps.append(SpatialBasis(["east", "north"]))
+    if smooths := columns_like(X, "u"):
+        steps.append(BSplineBasis(smooths))
+    if groups := [name for name in ("id", "group", "site") if name in X]:
+        steps.append(FrailtyEncoder(groups))
+    estimator = ESTIMATORS.get(job, BayesianCoxPH)()
+    return (
+        make_pipeline(*steps, estimator.set_params(strata="stratum" if "stratum" in X else None)),
+        X,
+        y,
+    )
+
+
+def time_fit(model, X, y):
+    _, record = measure(
+        lambda: model.fit(X, y),
+        # A tenth of a large table takes the same code paths.
+        (lambda: model.fit(X[:100_000], y[:100_000])) if len(X) > 100_000 else None,
+    )
+    table, posterior = model[-1].summary(), model[-1].posterior_
+    columns = model[:-1].transform(X) if len(model) > 1 else X
+    dense = np.ascontiguousarray(columns.select_dtypes("number"), dtype=float)
+    return record | {
+        "coef": table["mean"].to_dict(),
+        "sd": table["sd"].to_dict(),
+        "terms": posterior.sd_summary().to_dict("index"),
+        "ess": min(model[-1].diagnostics_.get("ess_of_sds", [0]), default=0),
+        "input": int(X.memory_usage().sum()),
+        "floor": measure(lambda: dense.T @ dense)[1]["seconds"],
+    }
+
+
+def main(job, workload):
+    model, X, y = problem(job, workload)
+    if job == "fit" or job in ESTIMATORS:
+        return time_fit(model, X, y)
+    model.fit(X, y)
+    row, last = X.iloc[[0]], model if len(model) > 1 else model[-1]
+    result, record = measure(
+        {
+            "score": lambda: model.score(X, y),
+            "predict": lambda: last.predict(row),
+            "curves": lambda: survival_curves(model, X, [365, 730, 1825]),
+            "dependence": lambda: partial_dependence(model, X, "u0", 1825, np.linspace(0, 1, 20)),
+        }[job]
+    )
+    return record | ({"value": result} if job == "score" else {})
+
+
+if __name__ == "__main__":
+    report(main(*sys.argv[1:]))

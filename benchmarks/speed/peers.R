@@ -1,0 +1,62 @@
+# Run one R peer: Rscript peers.R PEER FILE. FILE is a CSV file, or else float64 columns whose
+# names are in FILE.names. It repeats the job and reports as measure.py does.
+arguments <- commandArgs(trailingOnly = TRUE)
+peer <- arguments[1]
+path <- arguments[2]
+package <- if (peer == "mgcv") "mgcv" else "survival"
+if (!suppressMessages(require(package, character.only = TRUE, quietly = TRUE))) {
+  cat('RESULT {"problem": "missing (', package, ')"}\n', sep = "")
+  quit()
+}
+if (endsWith(path, ".csv")) {
+  table <- read.csv(path)
+} else {
+  labels <- readLines(paste0(path, ".names"))
+  values <- readBin(path, "double", file.size(path) / 8)
+  table <- setNames(as.data.frame(matrix(values, ncol = length(labels))), labels)
+  rm(values)
+}
+present <- function(pattern) grep(pattern, names(table), value = TRUE)
+terms <- present("^(x[0-9]+|age|sex|wbc|disease)$")
+
+if (peer == "mgcv") {
+  # Cubic B-splines with the second-derivative penalty and as many functions as ours have.
+  terms <- c(
+    terms,
+    sprintf("s(%s, bs = 'bs', k = 22)", present("^u[0-9]+$")),
+    sprintf("s(%s, bs = 'bs', k = 52)", present("^tpi$")),
+    sprintf("s(%s, north, k = 100)", present("^east$"))
+  )
+  formula <- reformulate(terms, "time")
+  fit <- function(rows) gam(formula, cox.ph(), rows, weights = event, method = "REML")
+} else {
+  terms <- c(
+    terms,
+    sprintf("frailty.gaussian(%s)", present("^(id|group)$")),
+    sprintf("strata(%s)", present("^stratum$"))
+  )
+  response <- if ("entry" %in% names(table)) "Surv(entry, time, event)" else "Surv(time, event)"
+  formula <- as.formula(paste(response, "~", paste(terms, collapse = " + ")))
+  fit <- function(rows) coxph(formula, rows)
+}
+
+status <- function(field) {
+  if (!file.exists("/proc/self/status")) return(NaN)
+  1024 * as.numeric(gsub("[^0-9]", "", grep(field, readLines("/proc/self/status"), value = TRUE)))
+}
+invisible(suppressWarnings(fit(head(table, 2000))))
+invisible(gc())
+if (file.exists("/proc/self/clear_refs")) cat("5", file = "/proc/self/clear_refs")
+before <- status("VmRSS")
+times <- c()
+while (!length(times) || sum(times) < 1.5 || (length(times) < 3 && times[1] < 20)) {
+  start <- Sys.time()
+  result <- suppressWarnings(fit(table))
+  times <- c(times, as.numeric(Sys.time() - start, units = "secs"))
+  if (length(times) == 1) peak <- status("VmHWM") - before
+}
+shared <- coef(result)[intersect(names(coef(result)), names(table))]
+cat(sprintf(
+  'RESULT {"seconds": %g, "runs": %d, "peak": %g, "coef": {%s}}\n', median(times), length(times),
+  peak, paste(sprintf('"%s": %.10g', names(shared), shared), collapse = ", ")
+))

@@ -1,0 +1,96 @@
+"""The benchmark's data sets. It needs only NumPy and pandas, as the peers' environment has."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+DATA = Path(__file__).parents[2] / "sksurv_bayes" / "datasets" / "data"
+FRAILTY_SD = 0.8
+CURVES = (lambda u: np.sin(4 * u), lambda u: 0.5 * (np.cos(5 * u) - 1.5 * u), lambda u: 0.4 * u)
+
+
+class Size(NamedTuple):
+    rows: int
+    linear: int
+    smooths: int = 0
+    levels: int = 0
+    crossed_levels: int = 0
+    surface: bool = False
+
+
+SIZES = {
+    "linear_100k": Size(100_000, 20),
+    "linear_1m": Size(1_000_000, 20),
+    "additive_20k": Size(20_000, 5, 3),
+    "additive_200k": Size(200_000, 5, 3),
+    "frailty_2k": Size(20_000, 5, 0, 2_000),
+    "frailty_20k": Size(200_000, 5, 0, 20_000),
+    "mixed_1m": Size(1_000_000, 10, 3, 100_000),
+    "crossed": Size(20_000, 5, 0, 2_000, 200),
+    "ten_smooths": Size(20_000, 5, 10),
+    "additive_24k": Size(24_000, 5, 2),
+    "additive_240k": Size(240_000, 5, 2),
+    "linear_24k": Size(24_000, 5),
+    "spatial_5k": Size(5_000, 5, surface=True),
+    "serving": Size(20_000, 5, 1, 2_000),
+}
+
+
+def true_effects(name):
+    return np.linspace(-0.3, 0.3, SIZES[name].linear)
+
+
+def true_surface(east, north):
+    """A hill, a hollow and a ripple on the unit square."""
+    hill = np.exp(-((east - 0.3) ** 2 + (north - 0.7) ** 2) / 0.05)
+    hollow = np.exp(-((east - 0.7) ** 2 + (north - 0.3) ** 2) / 0.1)
+    return hill - 0.7 * hollow + 0.2 * np.sin(5 * east)
+
+
+def load(workload):
+    """Return the table of a workload such as "kidney" or "frailty_2k+untied".
+
+    Simulated columns are x0.. (linear), u0.. (smooth), group and site (frailties), east and
+    north (a surface), stratum, entry, time and event. Times are whole days unless the variant is "untied". "start_stop"
+    lets half the rows enter late, and "strata" deals the rows into 1,000 strata.
+    """
+    name, _, variant = workload.partition("+")
+    if name in ("kidney", "leukemia"):
+        return pd.read_csv(DATA / f"{name}.csv").rename(columns={"status": "event"})
+    size, rng = SIZES[name], np.random.default_rng(0)
+    linear = rng.standard_normal((size.rows, size.linear))
+    table = pd.DataFrame(linear).add_prefix("x")
+    log_hazard = linear @ true_effects(name)
+    for place in range(size.smooths):
+        table[f"u{place}"] = values = rng.random(size.rows)
+        log_hazard += CURVES[place % len(CURVES)](values)
+    for column, levels in (("group", size.levels), ("site", size.crossed_levels)):
+        if levels:
+            table[column] = codes = rng.permutation(np.arange(size.rows) % levels)
+            log_hazard += rng.normal(0, FRAILTY_SD, levels)[codes]
+    if size.surface:
+        table["east"], table["north"] = rng.random((2, size.rows))
+        log_hazard += true_surface(table["east"].to_numpy(), table["north"].to_numpy())
+
+    exposure = rng.exponential(size=size.rows) * np.exp(-log_hazard)
+    censoring = rng.uniform(0, 3650, size.rows)
+    if variant == "start_stop":
+        entry = np.floor(rng.uniform(0, 1000, size.rows)) * (rng.random(size.rows) < 0.5)
+        table["entry"], exposure, censoring = (
+            entry,
+            exposure + (entry / 1000) ** 1.3,
+            censoring + entry,
+        )
+    if variant == "strata":
+        table["stratum"] = rng.integers(1000, size=size.rows)
+    failure = 1000 * exposure ** (1 / 1.3)
+    time = np.minimum(failure, censoring)
+    table["time"] = time if variant == "untied" else np.ceil(time)
+    table["event"] = (failure <= censoring).astype(int)
+    return table
+
+
+def columns_like(table, letter):
+    return [name for name in table if name[0] == letter and name[1:].isdigit()]
