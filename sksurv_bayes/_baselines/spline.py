@@ -141,12 +141,12 @@ def random_walk(size: int, order: int) -> tuple[Floats, int]:
 def quantile_cuts(times: Floats, weights: Floats, n_parts: int) -> Floats:
     """Cut times into parts of equal weight, or into fewer where they are tied.
 
-    A cut lies midway between two distinct times, so no event sits on one.
+    A cut is one of the times, and ends the part that holds it. So times that were rounded up to
+    whole days or months stay in the part in which they happened.
     """
     distinct, which = np.unique(times, return_inverse=True)
     total = np.cumsum(np.bincount(which, weights))
     # The margin keeps rounding in the weights from moving a cut.
     wanted = total[-1] * np.arange(1, n_parts) / n_parts * (1 - 1e-9)
     after = np.unique(np.searchsorted(total, wanted))
-    after = after[after < len(distinct) - 1]
-    return (distinct[after] + distinct[after + 1]) / 2
+    return distinct[after[after < len(distinct) - 1]]

@@ -26,6 +26,7 @@ def monotone_likelihood(
     first = events.times.min()
     if first > 0.999 * events.last:
         first = events.last / 2  # With one event time, any span will do.
+    inner = inner[inner > first]
     events.check_size(len(inner) + 4)
     baseline = MonotoneBaseline.build(
         np.concatenate([[first], inner, [events.last]]),

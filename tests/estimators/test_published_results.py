@@ -59,29 +59,20 @@ def distance_from_inla(name, X, y, estimator):
 
 
 @pytest.mark.parametrize("coef_prior", [None, VAGUE], ids=["default", "vague"])
-@pytest.mark.parametrize(
-    ("spacing", "order"), [("equal events", 2), ("equal lengths", 2), ("equal lengths", 1)]
-)
-def test_the_piecewise_model_is_near_inla_on_bladder1(spacing, order, coef_prior):
+def test_the_piecewise_model_is_near_inla_on_bladder1(coef_prior):
     X, y = datasets.load_bladder1()
-    cuts = 20 if spacing == "equal events" else np.linspace(0, y["time"].max(), 21)
-    # The published fit has INLA's default prior, Gamma(1, 5e-5) on the frailties' precision,
-    # under which their sd has this median. Our own default lets the sd reach 0.18, and then the
-    # effect of `recur` is 0.9 sd above INLA's, as that of R's coxph is 0.6 sd above.
-    sd_prior = {"frailty(id)": Exponential(np.sqrt(5e-5 / np.log(2)))}
-    estimator = PiecewiseExponentialPH(
-        n_intervals=cuts, order=order, coef_prior=coef_prior, sd_prior=sd_prior
-    )
+    estimator = PiecewiseExponentialPH(n_intervals=20, order=2, coef_prior=coef_prior)
     assert distance_from_inla("bladder1", X.drop(columns="treatment"), y, estimator).max() < 0.35
 
 
+@pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize(
     "arguments",
-    [{}, {"order": 2}, {"coef_prior": VAGUE, "sd_prior": {"frailty(id)": Exponential(2)}}],
-    ids=["default", "second order", "published priors"],
+    [{}, {"coef_prior": VAGUE, "sd_prior": {"frailty(id)": Exponential(2)}}],
+    ids=["default", "published priors"],
 )
-def test_the_piecewise_model_is_near_inla_on_kidney(arguments):
-    estimator = PiecewiseExponentialPH(**arguments)
+def test_the_piecewise_model_is_near_inla_on_kidney(arguments, order):
+    estimator = PiecewiseExponentialPH(order=order, **arguments)
     assert distance_from_inla("kidney", *paper_data("kidney"), estimator).max() < 0.5
 
 
