@@ -1,0 +1,80 @@
+"""Compare RidgeBlock, which learns its shrinkage in one fit, with a grid search over ridge Cox.
+
+Run it as: python -m benchmarks.ridge
+"""
+
+import numpy as np
+import pandas as pd
+from sklearn.decomposition import PCA
+from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sksurv.datasets import load_breast_cancer
+from sksurv.linear_model import CoxPHSurvivalAnalysis
+
+from benchmarks import folds
+from sksurv_bayes import BayesianCoxPH, RidgeBlock, make_target
+from sksurv_bayes.metrics import harrell_scorer
+
+PENALTIES = np.logspace(0, 5, 11)
+LARGEST_GAP = 0.01
+
+
+def breast_cancer():
+    X, y = load_breast_cancer()
+    return pd.get_dummies(X, drop_first=True).astype(float), y
+
+
+def simulation(n_rows=300, n_columns=5000, n_factors=50):
+    """Simulate columns that share factors, as genes do, and that all have a small effect."""
+    generator = np.random.default_rng(0)
+    factors = generator.normal(size=(n_rows, n_factors))
+    X = factors[:, np.arange(n_columns) % n_factors] + generator.normal(size=(n_rows, n_columns))
+    eta = X @ generator.normal(size=n_columns)
+    time = generator.exponential(np.exp(-1.5 * eta / eta.std()))
+    censoring = generator.exponential(3.0, n_rows)
+    y = make_target(np.minimum(time, censoring), time <= censoring)
+    return pd.DataFrame(X).add_prefix("x"), y
+
+
+# Each data set, with its repeats of the folds.
+DATA = {"breast_cancer": (breast_cancer, 4), "simulation": (simulation, 1)}
+
+
+def models(wide):
+    inner = KFold(3, shuffle=True, random_state=0)
+    search = GridSearchCV(CoxPHSurvivalAnalysis(ties="efron"), {"alpha": PENALTIES}, cv=inner)
+    # Keeping every principal component leaves a ridge fit unchanged, and spares the peer a
+    # Hessian of 5,000 by 5,000.
+    rotation = [PCA(svd_solver="full")] if wide else []
+    return {
+        folds.OURS: make_pipeline(RidgeBlock(), BayesianCoxPH()),
+        "grid search": make_pipeline(StandardScaler(), *rotation, search),
+    }
+
+
+def main():
+    arguments, parts = folds.command_line(__doc__, list(DATA)), []
+    for name in arguments.data:
+        loader, repeats = DATA[name]
+        X, y = loader()
+        splits, scorers = folds.stratified_folds(y, repeats=repeats), {"harrell": harrell_scorer}
+        candidates = models(wide=X.shape[1] > len(X))
+        parts.append(folds.cross_validate(name, candidates, X, y, splits, scorers, arguments.cache))
+    results = pd.concat(parts)
+    if arguments.output:
+        results.to_csv(arguments.output, index=False)
+    means, table = folds.score_table(results, "harrell")
+    folds.show("Harrell's concordance", table.drop("mean"))
+    folds.show("CPU seconds a fit", folds.seconds_table(results))
+    folds.report_warnings(results)
+    seconds = results.pivot_table("seconds", "data", "model")
+    for name in arguments.data:
+        lead = means.loc[name, folds.OURS] - means.loc[name, "grid search"]
+        ratio = seconds.loc[name, folds.OURS] / seconds.loc[name, "grid search"]
+        verdict = "met" if lead >= -LARGEST_GAP and ratio < 1 else "MISSED"
+        print(f"{name}: {verdict}, lead {lead:+.4f} in {ratio:.2f} of the time")
+
+
+if __name__ == "__main__":
+    main()
