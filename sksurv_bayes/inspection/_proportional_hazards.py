@@ -13,10 +13,13 @@ from sksurv_bayes._likelihoods.matrix import DesignMatrix
 from sksurv_bayes._observed import Observed, observe
 from sksurv_bayes._threads import use_cores
 from sksurv_bayes._typing import Floats
-from sksurv_bayes.exceptions import ConvergenceWarning
+from sksurv_bayes.exceptions import ApproximationWarning, ConvergenceWarning
 from sksurv_bayes.inspection._time_scores import TimeScores, inverse_root
 
 _SIGNIFICANCE = 0.05
+# A term with more effective parameters than this, and than this share of the events, fits their
+# order so closely that its own test rejects too often.
+_FEW_PARAMETERS, _PARAMETERS_AN_EVENT = 10, 0.15
 _NO_EVIDENCE = "No evidence against proportional hazards."
 _UNTESTABLE = (
     "Cannot be tested: it is constant within risk sets, or there are too few event times for a "
@@ -70,6 +73,7 @@ def check_proportional_hazards(
             whitened = score[tested] @ inverse_root(variance[tested, tested], sizes[tested])
             chisq, df = float(whitened @ whitened), len(whitened)
             rows.append((chisq, df, chdtrc(df, chisq) if df else 1.0))
+    _warn_of_flexible_terms(checked.observed)
     index = pd.Index([*effects.names, "GLOBAL"], name="effect")
     table = pd.DataFrame(rows, index, ["chisq", "df", "p_value"])
     n_linear = len(observed.fitted.posterior._state.layout.linear_names)
@@ -80,6 +84,23 @@ def check_proportional_hazards(
     remedies = [*(_REMEDY.format(change=change) for change in changes), _SOME_EFFECT]
     advice = np.where(table["p_value"] < _SIGNIFICANCE, remedies, _NO_EVIDENCE)
     return table.assign(advice=np.where(table["df"] > 0, advice, _UNTESTABLE))
+
+
+def _warn_of_flexible_terms(observed: Observed) -> None:
+    posterior, n_events = observed.fitted.posterior, observed.weights @ observed.outcome.event
+    state, most = posterior._state, max(_FEW_PARAMETERS, _PARAMETERS_AN_EVENT * n_events)
+    for term in state.layout.terms:
+        if term.grouping is None and term.size > most:
+            root = posterior._moments.core_root[state.n_baseline :][term.span]
+            effective = term.size - (root**2).sum() / state.mean_square(term.name)
+            if effective > most:
+                warnings.warn(
+                    f"{term.name} has about {effective:.0f} effective parameters for "
+                    f"{n_events:.0f} events. If these are the training rows, its p_value and "
+                    "GLOBAL's are too small. Test it on held-out rows.",
+                    ApproximationWarning,
+                    stacklevel=3,
+                )
 
 
 def _efficient_score(checked: TimeScores) -> tuple[Floats, Floats]:

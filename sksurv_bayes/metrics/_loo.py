@@ -153,7 +153,9 @@ def compare(
     for name in names:
         other = estimates[name]
         difference, *errors = best.total(other.elpd - best.elpd, other.rough - best.rough)
-        table.append({"elpd_diff": difference, "se_diff": np.linalg.norm(errors), **summaries[name]})
+        table.append(
+            {"elpd_diff": difference, "se_diff": np.linalg.norm(errors), **summaries[name]}
+        )
     return pd.DataFrame(table, pd.Index(names, name="model", tupleize_cols=False))
 
 

@@ -14,9 +14,11 @@ from sksurv_bayes import (
     GammaProcessPH,
     MonotoneSplinePH,
     PiecewiseExponentialPH,
+    RidgeBlock,
     datasets,
     make_target,
 )
+from sksurv_bayes.exceptions import ApproximationWarning
 from sksurv_bayes.inspection import check_proportional_hazards
 from sksurv_bayes.priors import Fixed
 
@@ -118,6 +120,15 @@ def test_constant_duplicated_and_rescaled_columns_change_nothing():
     assert_allclose(table.loc[expected.index, "chisq"], expected, atol=0.02)
     assert list(table.loc[["one", "within", "GLOBAL"], "df"]) == [0, 0, 3]
     assert table.loc["one", "advice"].startswith("Cannot be tested")
+
+
+def test_a_block_that_nearly_fits_the_order_of_events_warns():
+    generator = np.random.default_rng(0)
+    X = generator.normal(size=(60, 200))
+    y = make_target(generator.exponential(size=60), np.ones(60))
+    model = make_pipeline(RidgeBlock(), BayesianCoxPH(sd_prior=Fixed(0.1))).fit(X, y)
+    with pytest.warns(ApproximationWarning, match="effective parameters for 60 events"):
+        check_proportional_hazards(model, X, y)
 
 
 def test_what_cannot_be_tested_is_refused():
