@@ -3,13 +3,14 @@
 import zlib
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import repeat
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sksurv_bayes._tables import describe_rows, factorize_labels
-from sksurv_bayes._terms.names import decode_levels
+from sksurv_bayes._terms.names import decode_levels, encode_levels
 from sksurv_bayes._typing import Ints
 
 
@@ -57,20 +58,22 @@ class LabelCodes:
 
     def codes_or_new(self, frame: pd.DataFrame) -> tuple[Ints, Ints]:
         """Look up each row's label. A new one gets -1, and a number made from the label alone."""
-        codes, labels = _factorize(frame, self.columns, tagged=self.tagged)
+        codes, labels = factorize_labels(frame[self.columns[0]])
         known = self._look_up(labels)
         numbers = np.zeros(len(known), dtype=np.int64)
         for new in np.flatnonzero(known[:-1] < 0):
-            numbers[new] = zlib.crc32(ascii(labels[new]).encode())
+            numbers[new] = zlib.crc32(ascii(decode_levels([str(labels[new])])[0]).encode())
         return known[codes], numbers[codes]
 
     @cached_property
     def _index(self) -> dict[Any, int]:
-        return {label: code for code, label in enumerate(self.labels)}
+        """Each label's code. A frailty's are found by their tags, which saves decoding a batch."""
+        keys = encode_levels(self.labels) if self.tagged else self.labels
+        return {key: code for code, key in enumerate(keys)}
 
     def _look_up(self, labels: list[Any]) -> Ints:
         # The last entry is the one that a missing label's code, -1, picks.
-        return np.array([*(self._index.get(label, -1) for label in labels), -1])
+        return np.array([*map(self._index.get, labels, repeat(-1)), -1])
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_index"}

@@ -39,7 +39,8 @@ class Outcome:
     def distinct_times(self) -> Floats:
         """Every finite bound, once and in order."""
         if not self.from_intervals:
-            return np.unique(self.lower)
+            # Dropping repeats first leaves little to sort once the rows are in order.
+            return np.unique(self.lower[np.diff(self.lower, prepend=-1.0) != 0])
         return np.unique(np.concatenate([self.lower, self.upper[self.event]]))
 
 

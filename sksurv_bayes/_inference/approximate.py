@@ -18,9 +18,10 @@ from sksurv_bayes._typing import Floats
 
 # Past this estimated error, in sds of the log sds, a model with dense terms is fitted again with
 # the correction of blur.py, which takes several times as many Hessians.
-_WORTH_BLURRING = 0.25
-# The share of the rows' gaps that their interplay, which is left out, may add.
+_WORTH_BLURRING = 0.1
+# The share of an anchor's own amendments that their interplay, which is left out, may add.
 _GAP_ERROR = 0.3
+_SLIGHT_SKEW = 0.08
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,8 @@ def approximate(
         diagnostics = _convergence(surface, quadrature)
         if not corrected:
             return _Pass(quadrature, dict.fromkeys(anchors, no_skew(model)), diagnostics)
-        skews = {anchor: measure_skew(anchor.model, anchor.mode, anchor.blur) for anchor in anchors}
+        typical = quadrature.probes[int(np.argmax(quadrature.weights))].anchor
+        skews = _skews(list(anchors), typical)
         return _Pass(quadrature, skews, diagnostics | _trust(quadrature, skews))
 
     best = run(model.first_log_sds()[learned], blurred=False)
@@ -80,11 +82,28 @@ def approximate(
     return Inference(mixture, marginals, baseline, quadrature.log_integral, diagnostics)
 
 
+def _skews(anchors: list[Anchor], typical: Anchor) -> dict[Anchor, Skew]:
+    """Measure each anchor's skew, unless the typical one's is so slight that it serves for all."""
+    first = measure_skew(typical.model, typical.mode, typical.blur)
+    size = np.abs(first.shift) / np.sqrt(typical.mode.factor.variances)
+    slight = max(size.max(initial=0.0), first.roughness, first.largest) < _SLIGHT_SKEW
+    frailty = typical.model.is_frailty
+
+    def skew(anchor: Anchor) -> Skew:
+        apart = np.abs(anchor.log_sds - typical.log_sds)[frailty].max(initial=0.0)
+        if anchor is typical or (slight and apart < _SLIGHT_SKEW):
+            return first
+        return measure_skew(anchor.model, anchor.mode, anchor.blur)
+
+    return {anchor: skew(anchor) for anchor in anchors}
+
+
 def _worth_blurring(model: LatentModel, first: _Pass) -> bool:
     """It takes a dense term, and rows whose likelihood is a Poisson count's."""
+    gaps = [first.skews[node.anchor].row_gaps for node in first.quadrature.probes]
     starts = [model.blocks[index].span.start for index in model.learned]
     return (
-        first.diagnostics["correction_error"] > _WORTH_BLURRING
+        _sd_over_nodes(first.quadrature, gaps) > _WORTH_BLURRING
         and any(model.likelihood.n_baseline <= start < model.first_level for start in starts)
         and first.quadrature.probes[0].anchor.mode.position.point.rows is None
     )
@@ -116,8 +135,12 @@ def _trust(quadrature: Quadrature[Node], skews: dict[Anchor, Skew]) -> dict[str,
     """
     each, weights = [skews[node.anchor] for node in quadrature.probes], quadrature.weights
     roughness = np.array([skew.roughness for skew in each])
-    roughness += _GAP_ERROR * np.array([node.anchor.gap for node in quadrature.probes])
+    roughness += _GAP_ERROR * np.array([node.anchor.amended for node in quadrature.probes])
     return {
-        "correction_error": float(np.sqrt(weights @ (roughness - weights @ roughness) ** 2)),
+        "correction_error": _sd_over_nodes(quadrature, roughness),
         "largest_skewness": float(weights @ [skew.largest for skew in each]),
     }
+
+
+def _sd_over_nodes(quadrature: Quadrature[Node], values: Any) -> float:
+    return float(np.sqrt(np.cov(values, aweights=quadrature.weights, ddof=0)))

@@ -23,6 +23,7 @@ class Amendment:
     """What to add to the log evidence and to the means, and factors for the levels' variances."""
 
     log_evidence: float
+    gain: float  # The part of it that comes from the move, and is only a quadratic's estimate.
     shift: Floats
     level_shift: Floats
     level_ratio: Floats
@@ -57,7 +58,8 @@ def amend_levels(model: LatentModel, mode: Mode) -> Amendment | None:
         change[levels] = 0.0
         pull += change
     shift = mode.factor.solve(pull)
-    return Amendment(log_evidence + 0.5 * float(pull @ shift), shift, level_shift, level_ratio)
+    gain = 0.5 * float(pull @ shift)
+    return Amendment(log_evidence + gain, gain, shift, level_shift, level_ratio)
 
 
 def _integrands(

@@ -13,6 +13,8 @@ from sksurv_bayes._typing import Floats
 
 # An old Hessian serves while each step cuts the decrement to this share of the last.
 _GOOD_PROGRESS = 0.3
+# Until some coefficient has moved this far, a new Hessian would be no better than the old.
+_SHORT_WAY = 0.1
 _SUFFICIENT_GAIN = 1e-4
 _MOST_STEP_CUTS = 40
 
@@ -69,13 +71,15 @@ def find_mode(
     gradient = position.gradient + prior.gradient
     secants: list[tuple[Floats, Floats]] = []
     last_decrement, iteration, stuck = np.inf, 0, False
+    travelled = 0.0 if guide is None or isinstance(guide, Hessian) else _SHORT_WAY
     while True:
         step = _quasi_newton_step(factor, secants, gradient)
         decrement = float(np.sqrt(max(gradient @ step, 0.0)))
         finished = decrement <= tol or iteration >= max_iter or stuck
-        if hessian is None and (finished or not decrement <= _GOOD_PROGRESS * last_decrement):
+        outdated = travelled > _SHORT_WAY and not decrement <= _GOOD_PROGRESS * last_decrement
+        if hessian is None and (finished or outdated):
             hessian, n_hessians = model.hessian(position), n_hessians + 1
-            factor, secants = factorise(hessian, prior.precision), []
+            factor, secants, travelled = factorise(hessian, prior.precision), [], 0.0
             stuck = stuck and decrement <= tol
             continue
         # The margin spares a new Hessian that merely measures the same small step anew.
@@ -92,6 +96,7 @@ def find_mode(
             continue
         move = better.coefficients - position.coefficients
         position, prior, hessian, last_decrement = better, penalty.at(better), None, decrement
+        travelled += float(np.abs(move).max())
         fall = gradient - (position.gradient + prior.gradient)
         gradient = position.gradient + prior.gradient
         if move @ fall > 0:

@@ -33,13 +33,14 @@ class Skew:
     """The shift of the mean, and factors for the sd along some directions of the core.
 
     `roughness` is the size of the next term in the log evidence, which is left out, and
-    `largest` the greatest skewness of a coefficient with a fixed prior.
+    `row_gaps` the part of it that each row makes alone. `largest` is the greatest skewness of a coefficient with a fixed prior.
     """
 
     shift: Floats
     directions: Floats
     stretches: Floats
     roughness: float = 0.0
+    row_gaps: float = 0.0
     largest: float = 0.0
 
 
@@ -61,9 +62,9 @@ def measure_skew(model: LatentModel, mode: Mode, blur: Floats | None) -> Skew:
 
     `blur` is the part of the rows' variances that the fit has allowed for already.
     """
-    factor, n_baseline = mode.factor, model.likelihood.n_baseline
+    factor = mode.factor
     sds = np.sqrt(factor.variances[: model.first_level])
-    reach = sds * np.concatenate([np.ones(n_baseline), model.reach])
+    reach = sds * np.concatenate([model.likelihood.baseline_reach, model.reach])
     slope, row_variances = np.zeros(model.size), np.zeros(model.matrix.n_rows)
     directions, variances = factor.spread(thorough=True)
     if model.matrix.n_levels or blur is not None:
@@ -76,7 +77,10 @@ def measure_skew(model: LatentModel, mode: Mode, blur: Floats | None) -> Skew:
         bends = _Bends(model, mode, directions)
         slope, row_variances = slope - bends.total, row_variances + bends.row_variances
     shift = -0.5 * factor.solve(slope)
-    roughness = float(mode.position.point.curvature[:, 0] @ np.maximum(row_variances, 0) ** 2) / 8
+    # The terms are those of a series, which says nothing of a row past a variance of 1.
+    expected, row_variances = mode.position.point.curvature[:, 0], np.clip(row_variances, 0, 1)
+    roughness = float(expected @ row_variances**2) / 12
+    row_gaps = float(expected**2 @ row_variances**3) / 12
 
     candidates = np.flatnonzero((reach > _SKEWED) & (model.fixed_precision[: len(sds)] > 0))
     directions = covariance_columns(model, mode, candidates) / sds[candidates]
@@ -92,7 +96,7 @@ def measure_skew(model: LatentModel, mode: Mode, blur: Floats | None) -> Skew:
     limit = 2 * np.sqrt(factor.variances) * stretches.max(initial=1.0)
     shift = np.clip(shift, -limit, limit)
     largest = float(skewness.max(initial=0.0))
-    return Skew(shift, directions[: model.n_core], stretches, roughness, largest)
+    return Skew(shift, directions[: model.n_core], stretches, roughness, row_gaps, largest)
 
 
 def _slope_from_levels(model: LatentModel, mode: Mode, variances: Floats) -> tuple[Floats, Floats]:

@@ -31,11 +31,12 @@ class Anchor:
         self, model: LatentModel, log_sds: Floats, mode: Mode, blur: Floats | None = None
     ) -> None:
         self.model, self.log_sds, self.mode, self.blur = model, log_sds, mode, blur
-        bound, self.gap = (0.0, 0.0) if blur is None else blur_evidence(mode, blur)
-        self.log_evidence = mode.log_evidence + bound + self.gap
+        bound, self.amended = (0.0, 0.0) if blur is None else blur_evidence(mode, blur)
+        self.log_evidence = mode.log_evidence + bound + self.amended
         self.amendment = amend_levels(model, mode)
         if self.amendment is not None:
             self.log_evidence += self.amendment.log_evidence
+            self.amended += self.amendment.gain
 
     @cached_property
     def centre(self) -> Floats:
@@ -211,7 +212,7 @@ class Surface:
             return None
         n_baseline = model.likelihood.n_baseline
         dense_move = move[n_baseline : model.first_level]
-        if np.abs(move[:n_baseline]).sum() > _REUSE_LARGEST or (
+        if np.abs(move[:n_baseline]) @ model.likelihood.baseline_reach > _REUSE_LARGEST or (
             np.abs(dense_move) @ model.reach > _REUSE_LARGEST
             and np.abs(model.matrix.dense @ dense_move).max() > _REUSE_LARGEST
         ):

@@ -114,11 +114,13 @@ class Likelihood(Protocol):
     """A model's log likelihood on its training rows.
 
     Of the baseline's `n_baseline` parameters the first have the prior sds `baseline_sds`, and
-    the others share one unknown sd.
+    the others share one unknown sd. `baseline_reach` is the most that a unit of each moves a log
+    hazard.
     """
 
     n_baseline: int
     baseline_sds: Floats
+    baseline_reach: Floats
 
     def evaluate(self, eta: Floats, baseline: Floats) -> Point:
         """Evaluate at each column of `eta` and `baseline`. `eta` may be overwritten."""

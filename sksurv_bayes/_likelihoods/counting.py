@@ -41,6 +41,7 @@ class CountingLikelihood:
 
     n_baseline = 0
     baseline_sds: Floats = np.empty(0)
+    baseline_reach: Floats = np.empty(0)
 
     def __init__(
         self,

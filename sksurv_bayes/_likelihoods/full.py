@@ -128,6 +128,8 @@ class FullLikelihood:
         self._baseline, self._places = baseline, baseline.places
         self.n_baseline = self._places.size
         self.baseline_sds = np.tile(baseline.free_sds, baseline.n_strata)
+        self.baseline_reach = np.empty(self.n_baseline)
+        self.baseline_reach[self._places] = np.abs(baseline.mixing).max(axis=0)
         lower, upper = outcome.lower, outcome.upper
         entry = np.zeros(len(lower)) if outcome.entry is None else outcome.entry
         exact = np.flatnonzero(lower == upper)

@@ -10,7 +10,7 @@ from sksurv_bayes._posterior.state import PosteriorState
 from sksurv_bayes._threads import chunks
 from sksurv_bayes._typing import Floats, Ints
 
-_BLOCK = 1_000_000
+_BLOCK = 100_000
 
 
 class Moments:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from sksurv_bayes._posterior.order_statistics import both_ends
 from sksurv_bayes._typing import Floats
 
 Summary = dict[str, Floats]
@@ -25,19 +26,18 @@ def summarise_normal(mean: Floats, sd: Floats, level: float) -> Summary:
 
 
 def summarise_draws(draws: Floats, level: float) -> Summary:
-    """Summarise draws along the last axis. They are sorted in place, and may be infinite."""
+    """Summarise draws along the last axis. They may be infinite."""
     tail, count = tail_probability(level), draws.shape[-1]
     with np.errstate(invalid="ignore"):
         mean = draws.mean(axis=-1)
         centred = draws - mean[..., None]
     sd = np.sqrt(np.einsum("...i,...i->...", centred, centred) / count)
-    draws.sort(axis=-1)  # NumPy's vectorised sort beats its selection.
-    rank = min(int(tail * count), count - 1)
+    lower, upper = both_ends(draws, min(int(tail * count), count - 1))
     return {
         "mean": mean,
         "sd": np.where(np.isinf(mean), np.inf, sd),
-        "lower": draws[..., rank].copy(),
-        "upper": draws[..., count - 1 - rank].copy(),
+        "lower": lower,
+        "upper": upper,
     }
 
 
@@ -46,7 +46,7 @@ def summarise_mixture(weights: Floats, means: Floats, sds: Floats, level: float)
     if len(weights) == 1:
         return summarise_normal(means[0], sds[0], level)
     if not sds.any():
-        return summarise_draws(means.T.copy(), level)
+        return summarise_draws(means.T, level)
     mean = weights @ means
     sd = np.sqrt(weights @ (sds**2 + (means - mean) ** 2))
     tail = tail_probability(level)

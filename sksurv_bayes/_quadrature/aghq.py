@@ -6,14 +6,14 @@ See "Integrating over the sds" in docs/methods.md.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Generic, TypeVar
 
 import numpy as np
 
 from sksurv_bayes._quadrature.marginal import Marginal
-from sksurv_bayes._quadrature.rules import normal_rule
+from sksurv_bayes._quadrature.rules import is_product, normal_rule
 from sksurv_bayes._quadrature.search import Probe, Profile, find_peak
 from sksurv_bayes._typing import Floats, Ints
 
@@ -21,7 +21,7 @@ Result = TypeVar("Result", bound=Probe)
 
 # Weaker correlations are left to the weights, so that nodes share coordinates exactly.
 _WEAK_CORRELATION = 0.1
-_MOST_ROUNDS = 3
+_MOST_ROUNDS, _GOOD_EFFICIENCY = 3, 0.8
 
 
 @dataclass(frozen=True)
@@ -68,33 +68,50 @@ def integrate(
         complete &= profile.complete
     del peak
 
+    best = None
     for _ in range(_MOST_ROUNDS):
-        nodes, rule_weights = normal_rule(n_dimensions, n_nodes or _automatic_nodes(correlation))
-        root = np.linalg.cholesky(correlation[np.ix_(order, order)])
-        scores = (nodes @ root.T)[:, np.argsort(order)]
-        points = np.column_stack(
-            [m.from_score(z) for m, z in zip(marginals, scores.T, strict=True)]
-        )
-        probes = [density(point) for point in points]
-        log_ratios = np.array([probe.log_density for probe in probes])
-        log_ratios -= sum(m.log_pdf(x) for m, x in zip(marginals, points.T, strict=True))
-        log_ratios += 0.5 * ((nodes**2).sum(axis=1) - (scores**2).sum(axis=1))
-        log_ratios += np.log(root.diagonal()).sum()
-        weights = rule_weights * np.exp(log_ratios - log_ratios.max())
-        log_integral = float(log_ratios.max() + np.log(weights.sum()))
-        weights /= weights.sum()
-        efficiency = float(1 / (weights**2 / rule_weights).sum())
+        count = n_nodes or _automatic_nodes(correlation)
+        result, scores = _apply_rule(density, marginals, correlation, count, order)
         if n_dimensions == 1 or n_nodes in (1, 2):
-            break
+            return replace(result, complete=complete)
         # The weights say how far the profiles were from the marginals.
-        mean = weights @ scores
-        spread = (scores - mean).T * weights @ (scores - mean)
+        mean = result.weights @ scores
+        spread = (scores - mean).T * result.weights @ (scores - mean)
         sds = np.clip(np.sqrt(spread.diagonal()), 0.6, 1.6)
         marginals = [m.moved(*moments) for m, *moments in zip(marginals, mean, sds, strict=True)]
-        if efficiency > 0.85:
+        if best is not None and result.efficiency < best.efficiency:
             break
-        correlation = _correlation(spread + 0.02 * np.eye(n_dimensions))
-    return Quadrature(probes, weights, marginals, log_integral, efficiency, complete)
+        best = replace(result, marginals=marginals, complete=complete)
+        if result.efficiency > _GOOD_EFFICIENCY:
+            break
+        if is_product(n_dimensions, count):  # The design is too sparse to measure correlations.
+            correlation = _correlation(spread + 0.02 * np.eye(n_dimensions))
+    assert best is not None
+    return best
+
+
+def _apply_rule(
+    density: Callable[[Floats], Result],
+    marginals: list[Marginal],
+    correlation: Floats,
+    n_nodes: int | None,
+    order: Ints,
+) -> tuple[Quadrature[Result], Floats]:
+    """Integrate against the marginals joined by a normal copula; also return the nodes' scores."""
+    nodes, rule_weights = normal_rule(len(marginals), n_nodes)
+    root = np.linalg.cholesky(correlation[np.ix_(order, order)])
+    scores = (nodes @ root.T)[:, np.argsort(order)]
+    points = np.column_stack([m.from_score(z) for m, z in zip(marginals, scores.T, strict=True)])
+    probes = [density(point) for point in points]
+    log_ratios = np.array([probe.log_density for probe in probes])
+    log_ratios -= sum(m.log_pdf(x) for m, x in zip(marginals, points.T, strict=True))
+    log_ratios += 0.5 * ((nodes**2).sum(axis=1) - (scores**2).sum(axis=1))
+    log_ratios += np.log(root.diagonal()).sum()
+    weights = rule_weights * np.exp(log_ratios - log_ratios.max())
+    log_integral = float(log_ratios.max() + np.log(weights.sum()))
+    weights /= weights.sum()
+    efficiency = float(1 / (weights**2 / rule_weights).sum())
+    return Quadrature(probes, weights, marginals, log_integral, efficiency), scores
 
 
 def fewest_nodes(n_dimensions: int, n_nodes: int | None) -> int:

@@ -12,10 +12,15 @@ from sksurv_bayes._typing import Floats
 MOST_NODES = 625
 
 
+def is_product(n_dimensions: int, n_nodes: int | None) -> bool:
+    """Say whether so many nodes a dimension fit in the budget."""
+    return n_nodes is not None and n_nodes**n_dimensions <= MOST_NODES
+
+
 @functools.cache
 def normal_rule(n_dimensions: int, n_nodes: int | None) -> tuple[Floats, Floats]:
     """Return a product of Gauss-Hermite rules or, past the budget or for None, a design."""
-    if n_nodes is None or n_nodes**n_dimensions > MOST_NODES:
+    if n_nodes is None or not is_product(n_dimensions, n_nodes):
         return _design(n_dimensions)
     points, weights = roots_hermitenorm(n_nodes)
     index = np.indices((n_nodes,) * n_dimensions).reshape(n_dimensions, -1).T
