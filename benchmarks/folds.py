@@ -84,5 +84,7 @@ def show(title, table):
 def report_warnings(results):
     ours = results[(results["model"] == OURS) & (results["warnings"] != "")]
     print(f"\n{len(ours)} of our {(results['model'] == OURS).sum()} fits warned.")
-    for (data, message), count in ours.value_counts(["data", "warnings"]).items():
-        print(f"- {data}, in {count}: {message}")
+    each = ours.assign(warnings=ours["warnings"].str.split(" | ", regex=False)).explode("warnings")
+    # Messages of one kind differ only in their later words.
+    for (data, _), alike in each.groupby(["data", each["warnings"].str[:25]], sort=False):
+        print(f"- {data}, in {len(alike)}, such as: {alike['warnings'].iloc[0]}")

@@ -88,7 +88,7 @@ def check_proportional_hazards(
 
 def _warn_of_flexible_terms(observed: Observed) -> None:
     posterior, n_events = observed.fitted.posterior, observed.weights @ observed.outcome.event
-    state, most = posterior._state, max(_FEW_PARAMETERS, _PARAMETERS_AN_EVENT * n_events)
+    state, most = posterior._state, max(_FEW_PARAMETERS, _PARAMETERS_AN_EVENT * float(n_events))
     for term in state.layout.terms:
         if term.grouping is None and term.size > most:
             root = posterior._moments.core_root[state.n_baseline :][term.span]
