@@ -11,7 +11,7 @@ from sksurv_bayes.exceptions import ApproximationWarning, ConvergenceWarning, Da
 # An estimated shift of the sds' posterior, in its own sds, past which a correction is in doubt.
 LARGEST_CORRECTION_ERROR = 0.5
 _LOWEST_EFFICIENCY = 0.3
-_LARGEST_LOW_RANK_ERROR = 0.1
+_LARGEST_LOW_RANK_ERROR = 0.15
 _LARGEST_R_HAT, _SMALLEST_ESS = 1.05, 100
 _USE_NUTS = "Check the result with inference='nuts'"
 

@@ -19,8 +19,6 @@ from sksurv_bayes._typing import Floats
 # Past this estimated error, in sds of the log sds, a model with dense terms is fitted again with
 # the correction of blur.py, which takes several times as many Hessians.
 _WORTH_BLURRING = 0.1
-# The share of an anchor's own amendments that their interplay, which is left out, may add.
-_GAP_ERROR = 0.3
 _SLIGHT_SKEW = 0.08
 
 
@@ -135,7 +133,7 @@ def _trust(quadrature: Quadrature[Node], skews: dict[Anchor, Skew]) -> dict[str,
     """
     each, weights = [skews[node.anchor] for node in quadrature.probes], quadrature.weights
     roughness = np.array([skew.roughness for skew in each])
-    roughness += _GAP_ERROR * np.array([node.anchor.amended for node in quadrature.probes])
+    roughness += [node.anchor.doubt for node in quadrature.probes]
     return {
         "correction_error": _sd_over_nodes(quadrature, roughness),
         "largest_skewness": float(weights @ [skew.largest for skew in each]),

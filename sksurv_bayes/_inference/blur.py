@@ -11,10 +11,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from sksurv_bayes._inference.factor import Cholesky
 from sksurv_bayes._inference.levels import integrate_levels
 from sksurv_bayes._inference.model import LatentModel
 from sksurv_bayes._inference.newton import Mode
-from sksurv_bayes._inference.skewness import covariance_columns, probe_lengths, relative_squares
 from sksurv_bayes._threads import chunks
 from sksurv_bayes._typing import Floats
 
@@ -29,7 +29,7 @@ def settle(
     """Refit until the rows' variances are those of the fit. `mode` was found with `variances`."""
     blurred = with_blur(model, variances)
     for _ in range(_MOST_ROUNDS):
-        expected, found = mode.position.point.curvature[:, 0], _dense_row_variances(blurred, mode)
+        expected, found = mode.position.point.curvature[:, 0], _dense_row_variances(model, mode)
         if expected @ (found - variances) ** 2 < (2 * _SETTLED) ** 2:
             return blurred, mode, variances
         # A larger variance raises the row's expected events, which lowers the variance again.
@@ -62,17 +62,9 @@ def blur_evidence(mode: Mode, variances: Floats) -> tuple[float, float]:
 
 
 def _dense_row_variances(model: LatentModel, mode: Mode) -> Floats:
-    """Return the variance that the dense coefficients give to each row's expected events."""
-    directions = mode.factor.core.root
-    if model.matrix.n_levels:
-        columns = covariance_columns(model, mode, np.arange(model.first_level))
-        directions = np.linalg.solve(np.linalg.cholesky(columns[: model.first_level]), columns.T).T
-    centre, variances = mode.position.coefficients[:, None], np.zeros(model.matrix.n_rows)
-    eta, n_baseline = model.eta(centre), model.likelihood.n_baseline
-    for part in chunks(directions.shape[1], _BLOCK // model.matrix.n_rows):
-        block = directions[:, part]
-        moves = model.change_of_eta(block)
-        lengths = probe_lengths(moves, block[:n_baseline]) / 10
-        moved = model.evaluate(eta + moves * lengths, centre + block * lengths)
-        variances += relative_squares(mode.position.point, moved) @ lengths**-2
-    return variances
+    """Return the variance of each η from the dense effects, given the baseline and the levels."""
+    matrix, effects = model.matrix, slice(model.likelihood.n_baseline, model.first_level)
+    gram = matrix.gram(mode.position.point.curvature[:, 0])
+    root = Cholesky(gram + np.diag(mode.prior.precision[effects])).root
+    blocks = (matrix.dense[rows] @ root for rows in chunks(matrix.n_rows, _BLOCK // len(root)))
+    return np.concatenate([np.einsum("ij,ij->i", moves, moves) for moves in blocks])

@@ -83,7 +83,7 @@ def measure_skew(model: LatentModel, mode: Mode, blur: Floats | None) -> Skew:
     row_gaps = float(expected**2 @ row_variances**3) / 12
 
     candidates = np.flatnonzero((reach > _SKEWED) & (model.fixed_precision[: len(sds)] > 0))
-    directions = covariance_columns(model, mode, candidates) / sds[candidates]
+    directions = _covariance_columns(model, mode, candidates) / sds[candidates]
     skewness = np.abs(_Bends(model, mode, directions).along)
     chosen = np.argsort(-skewness)[: min(_MOST_LINES, int((skewness > _SKEWED).sum()))]
     stretches = np.empty(0)
@@ -174,7 +174,7 @@ class _Bends:
             model.change_of_eta(directions),
             directions[: len(point.baseline_gradient)],
         )
-        length = probe_lengths(moves, of_baseline)
+        length = _probe_lengths(moves, of_baseline)
         centre, steps = self._position.coefficients[:, None], moves * length
         ahead = model.evaluate(self._eta + steps, centre + directions * length)
         behind = model.evaluate(
@@ -189,16 +189,16 @@ class _Bends:
         scale = length**-2
         along = np.einsum("ij,ij->j", moves, by_eta) + (of_baseline * by_baseline).sum(axis=0)
         self.along[batch] = along * scale
-        return by_eta @ scale, by_baseline @ scale, relative_squares(point, ahead) @ scale
+        return by_eta @ scale, by_baseline @ scale, _relative_squares(point, ahead) @ scale
 
 
-def probe_lengths(moves: Floats, of_baseline: Floats) -> Floats:
+def _probe_lengths(moves: Floats, of_baseline: Floats) -> Floats:
     """Choose how far to go along each direction for a finite difference."""
     size = np.maximum(moves.max(axis=0), -moves.min(axis=0)) + np.abs(of_baseline).sum(axis=0)
     return _PROBE / np.maximum(size, _PROBE)
 
 
-def relative_squares(point: Point, moved: Point) -> Floats:
+def _relative_squares(point: Point, moved: Point) -> Floats:
     """Square the relative changes of the rows' curvatures.
 
     These are the changes of η less those of the baseline, which is all that a row can feel.
@@ -208,7 +208,7 @@ def relative_squares(point: Point, moved: Point) -> Floats:
     return np.square(change, out=change)
 
 
-def covariance_columns(model: LatentModel, mode: Mode, which: Ints) -> Floats:
+def _covariance_columns(model: LatentModel, mode: Mode, which: Ints) -> Floats:
     """Return some columns of Σ."""
     units = np.zeros((model.size, len(which)))
     units[which, np.arange(len(which))] = 1.0

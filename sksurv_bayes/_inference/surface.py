@@ -22,6 +22,8 @@ from sksurv_bayes._typing import Floats
 _REUSE_TYPICAL, _REUSE_LARGEST = 0.02, 0.2
 # Past anchors are kept as starting points, up to about this many floats.
 _REMEMBERED_FLOATS = 3e7
+# How far off the rows' gaps and the interval levels' gain were, as shares, against NUTS.
+_GAP_ERROR, _GAIN_ERROR = 0.1, 0.3
 
 
 class Anchor:
@@ -31,12 +33,12 @@ class Anchor:
         self, model: LatentModel, log_sds: Floats, mode: Mode, blur: Floats | None = None
     ) -> None:
         self.model, self.log_sds, self.mode, self.blur = model, log_sds, mode, blur
-        bound, self.amended = (0.0, 0.0) if blur is None else blur_evidence(mode, blur)
-        self.log_evidence = mode.log_evidence + bound + self.amended
+        bound, gaps = (0.0, 0.0) if blur is None else blur_evidence(mode, blur)
+        self.log_evidence, self.doubt = mode.log_evidence + bound + gaps, _GAP_ERROR * gaps
         self.amendment = amend_levels(model, mode)
         if self.amendment is not None:
             self.log_evidence += self.amendment.log_evidence
-            self.amended += self.amendment.gain
+            self.doubt += _GAIN_ERROR * self.amendment.gain
 
     @cached_property
     def centre(self) -> Floats:

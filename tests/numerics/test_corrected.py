@@ -10,7 +10,7 @@ from reference_models import POSTERIORS, distances, paper_data, paper_model
 from sklearn.pipeline import make_pipeline
 
 from benchmarks.nuts_study import DESIGNS, Design, simulate
-from sksurv_bayes import BayesianCoxPH, FrailtyEncoder, GammaProcessPH, make_target
+from sksurv_bayes import BayesianCoxPH, FrailtyEncoder, GammaProcessPH, RidgeBlock, make_target
 from sksurv_bayes.exceptions import ApproximationWarning, ConvergenceWarning
 from sksurv_bayes.prediction import survival_curves
 from sksurv_bayes.priors import Exponential, Normal
@@ -108,12 +108,22 @@ def test_short_chains_warn_show_progress_and_repeat_at_a_seed(capfd):
     assert_allclose(fits[0].coef_, fits[1].coef_, rtol=0)
 
 
-def test_a_wide_ridge_block_is_corrected_towards_a_larger_sd():
-    model, X, y = simulate(DESIGNS["ridge, 60 columns, 75 events"], seed=0)
-    corrected = model.fit(X, y)[-1].posterior_.sd_summary().iloc[0]
-    assert model[-1].diagnostics_["correction_error"] < 0.1
-    model[-1].set_params(inference="laplace")
-    assert corrected["mean"] > model.fit(X, y)[-1].posterior_.sd_summary().iloc[0]["mean"]
+def test_a_ridge_block_of_one_column_a_row_is_a_frailty_of_one_row_a_level():
+    # The two are the same model, and are corrected in entirely different ways.
+    n, rng = 150, np.random.default_rng(0)
+    X = pd.DataFrame({"x": rng.normal(size=n)})
+    y = make_target(rng.exponential(np.exp(-X["x"] - rng.normal(size=n))), rng.random(n) < 0.8)
+    unit = np.eye(n).std(axis=0)[0]  # The block is standardised.
+    frailty = make_pipeline(FrailtyEncoder("id"), BayesianCoxPH(sd_prior=Exponential(0.5)))
+    expected = frailty.fit(X.assign(id=range(n)), y)[-1].posterior_.sd_summary().iloc[0]
+    wide = X.join(pd.DataFrame(np.eye(n)).add_prefix("z"))
+    errors = {}
+    for method in ("laplace", "corrected"):
+        cox = BayesianCoxPH(inference=method, sd_prior=Exponential(0.5 * unit))
+        make_pipeline(RidgeBlock(list(wide)[1:]), cox).fit(wide, y)
+        found = cox.posterior_.sd_summary()["mean"].iloc[0] / unit
+        errors[method] = abs(found - expected["mean"]) / expected["sd"]
+    assert errors["corrected"] < 0.1 < 0.3 < errors["laplace"]
 
 
 def test_a_correction_that_cannot_be_trusted_names_the_remedy():
