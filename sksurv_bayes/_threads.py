@@ -101,14 +101,29 @@ def parallel_map(
     pool = _pool.get()
     if pool is None or len(items) < 2 or size < _SMALLEST_SHARED_JOB:
         return [function(item) for item in items]
-    # NumPy's handling of overflow is a setting of each thread.
-    handling = np.geterr()
+    return list(pool.map(_with_our_settings(function), items))
 
-    def run(item: Item) -> Result:
+
+def alongside(
+    first: Callable[[], Item], second: Callable[[], Result], size: int
+) -> tuple[Item, Result]:
+    """Do two jobs at once. The second stays on this thread, and may share out work of its own."""
+    pool = _pool.get()
+    if pool is None or size < _SMALLEST_SHARED_JOB:
+        return first(), second()
+    waiting = pool.submit(_with_our_settings(first))
+    done = second()
+    return waiting.result(), done
+
+
+def _with_our_settings(function: Callable[..., Result]) -> Callable[..., Result]:
+    handling = np.geterr()  # NumPy's handling of overflow is a setting of each thread.
+
+    def run(*arguments: Any) -> Result:
         with np.errstate(**handling):
-            return function(item)
+            return function(*arguments)
 
-    return list(pool.map(run, items))
+    return run
 
 
 def chunks(length: int, step: int) -> list[slice]:

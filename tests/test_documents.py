@@ -56,6 +56,8 @@ def test_example(script, capsys):
 
 @pytest.mark.parametrize("name", DOCUMENTED)
 def test_docstrings(name):
-    result = doctest.testmod(importlib.import_module(name), optionflags=doctest.NORMALIZE_WHITESPACE)
+    result = doctest.testmod(
+        importlib.import_module(name), optionflags=doctest.NORMALIZE_WHITESPACE
+    )
     assert result.attempted
     assert not result.failed

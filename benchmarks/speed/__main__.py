@@ -94,7 +94,7 @@ def growth(peer):
     pairs = [("additive_200k", "additive_20k", "fit"), ("frailty_20k", "frailty_2k", "fit")]
     pairs += [("additive_240k", "additive_24k", job) for job in ("piecewise", "monotone")]
     for large, small, job in pairs:
-        for what, field in (("time", "seconds"), ("memory", "peak")):
+        for what, field in (("time", "seconds"), ("allocated memory", "allocated")):
             ratio = ours(large, job).get(field, math.nan) / ours(small, job).get(field, math.nan)
             checks.append((f"{what} of {large} over {small}, {job}", ratio, 12))
     for job in ("piecewise", "monotone"):

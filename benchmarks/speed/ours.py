@@ -1,6 +1,7 @@
 """Run one of our jobs: python -m benchmarks.speed.ours JOB WORKLOAD."""
 
 import sys
+import tracemalloc
 
 import numpy as np
 from sklearn.pipeline import make_pipeline
@@ -48,12 +49,14 @@ def problem(job, workload):
     )
 
 
-def time_fit(model, X, y):
-    _, record = measure(
-        lambda: model.fit(X, y),
-        # A tenth of a large table takes the same code paths.
-        (lambda: model.fit(X[:100_000], y[:100_000])) if len(X) > 100_000 else None,
-    )
+def time_fit(model, X, y, traced):
+    _, record = measure(lambda: model.fit(X, y), lambda: model.fit(X[:3000], y[:3000]))
+    if traced:
+        # Resident memory moves in steps as large as a small fit, so its ratios would be noise.
+        tracemalloc.start()
+        model.fit(X, y)
+        record["allocated"] = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
     table, posterior = model[-1].summary(), model[-1].posterior_
     columns = model[:-1].transform(X) if len(model) > 1 else X
     dense = np.ascontiguousarray(columns.select_dtypes("number"), dtype=float)
@@ -70,7 +73,9 @@ def time_fit(model, X, y):
 def main(job, workload):
     model, X, y = problem(job, workload)
     if job == "fit" or job in ESTIMATORS:
-        return time_fit(model, X, y)
+        return time_fit(
+            model, X, y, traced=workload.startswith(("additive", "frailty")) and "+" not in workload
+        )
     model.fit(X, y)
     row, last = X.iloc[[0]], model if len(model) > 1 else model[-1]
     result, record = measure(

@@ -38,8 +38,12 @@ CoxPHSurvivalAnalysis().fit(X, Surv.from_arrays(table["status"] == 1, table["tim
 }
 
 
-@functools.cache
 def ours(workload, job="fit"):
+    return _ours(workload, job)
+
+
+@functools.cache
+def _ours(workload, job):
     return _run([sys.executable, "-m", "benchmarks.speed.ours", job, workload])
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from sksurv_bayes._design.targets import (
     TIE_TOLERANCE,
@@ -12,6 +13,8 @@ from sksurv_bayes._design.targets import (
     make_target,
 )
 from sksurv_bayes._typing import Bools, Floats, Ints
+
+_SAMPLE = 4096
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,12 @@ class Outcome:
         """Whether the event is known to have happened."""
         return np.isfinite(self.upper)
 
+    @property
+    def heavily_tied(self) -> bool:
+        """Whether many rows share few times, so that hashing them beats sorting them."""
+        sample = self.lower[:: max(len(self) // _SAMPLE, 1)]
+        return len(self) > 2 * _SAMPLE and len(np.unique(sample)) < 0.9 * len(sample)
+
     def take(self, rows: Ints | Bools) -> "Outcome":
         """Return the given rows."""
         entry = None if self.entry is None else self.entry[rows]
@@ -39,8 +48,7 @@ class Outcome:
     def distinct_times(self) -> Floats:
         """Every finite bound, once and in order."""
         if not self.from_intervals:
-            # Dropping repeats first leaves little to sort once the rows are in order.
-            return np.unique(self.lower[np.diff(self.lower, prepend=-1.0) != 0])
+            return np.sort(pd.unique(self.lower)) if self.heavily_tied else np.unique(self.lower)
         return np.unique(np.concatenate([self.lower, self.upper[self.event]]))
 
 

@@ -86,13 +86,18 @@ def prepare_training(
 
 def time_order(outcome: Outcome, strata: Ints) -> Ints:
     """Order rows by stratum, then by falling time, with the censored first among ties."""
-    # Floats that are not negative sort as their bits do, which leaves one bit for the event.
-    key = (outcome.lower.view(np.uint64) << np.uint64(1)) + ~outcome.event
-    order = np.argsort(~key)
-    if strata.any():
-        narrow = strata.astype(np.min_scalar_type(strata.max()))  # NumPy then uses radix sort.
-        order = order[np.argsort(narrow[order], kind="stable")]
-    return order
+    if outcome.heavily_tied:
+        ranks, times = pd.factorize(outcome.lower, sort=True)
+        order = _stable_order(2 * (len(times) - 1 - ranks) + outcome.event)
+    else:
+        # Floats that are not negative sort as their bits do, which leaves one bit for the event.
+        order = np.argsort(~((outcome.lower.view(np.uint64) << np.uint64(1)) + ~outcome.event))
+    return order[_stable_order(strata[order])] if strata.any() else order
+
+
+def _stable_order(codes: Ints) -> Ints:
+    # NumPy sorts integers of up to 16 bits by radix, in linear time.
+    return np.argsort(codes.astype(np.min_scalar_type(codes.max())), kind="stable")
 
 
 def _rows_that_count(outcome: Outcome, weights: Floats) -> Ints:

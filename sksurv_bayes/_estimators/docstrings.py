@@ -27,9 +27,9 @@ _SHARED = """strata : str, int or list of them, optional
         The number of draws that "nuts" keeps, over its four chains.
     max_iter : int, default=100
         The most Newton steps for one mode.
-    tol : float, default=1e-3
-        A mode is found when it is this close, in posterior sds. A model with no sd to learn has
-        only one mode, and finds it to the square of this.
+    tol : float, default=0.01
+        Newton's last step is at most this long, in posterior sds, and shorter in large models.
+        With no sd to learn there is only one mode, and it is found to the cube of this.
     n_jobs : int, optional
         Threads for a large fit; -1 is all cores. By default, as many as BLAS may use, which
         joblib lowers in its workers. Results do not depend on it.

@@ -55,7 +55,7 @@ class MonotoneSplinePH(BayesianPH):
         n_nodes: int | str = "auto",
         n_draws: int = 4000,
         max_iter: int = 100,
-        tol: float = 1e-3,
+        tol: float = 0.01,
         n_jobs: int | None = None,
         random_state: Any = 0,
         verbose: int = 0,

@@ -49,8 +49,7 @@ def approximate(
             model,
             corrected=corrected,
             blurred=blurred,
-            # With nothing to integrate there is one mode, and polishing it costs next to nothing.
-            tol=settings.tol if len(learned) else settings.tol**2,
+            tol=_tolerance(model, settings.tol),
             max_iter=settings.max_iter,
             on_evaluation=on_step,
         )
@@ -78,6 +77,13 @@ def approximate(
     diagnostics = {"inference": "corrected" if corrected else "laplace", **best.diagnostics}
     baseline = model.likelihood.baseline(view)
     return Inference(mixture, marginals, baseline, quadrature.log_integral, diagnostics)
+
+
+def _tolerance(model: LatentModel, tol: float) -> float:
+    if not len(model.learned):
+        return tol**3  # There is one mode, and polishing it costs next to nothing.
+    # log|H| is taken short of the mode, and its error grows as the root of the coefficients.
+    return tol / float(np.clip(np.sqrt(model.size) / 8, 1, 10))
 
 
 def _skews(anchors: list[Anchor], typical: Anchor) -> dict[Anchor, Skew]:

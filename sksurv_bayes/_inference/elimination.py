@@ -21,7 +21,7 @@ from sksurv_bayes._likelihoods.matrix import (
     sparse_gram,
     weighted_gram,
 )
-from sksurv_bayes._threads import parallel_map
+from sksurv_bayes._threads import alongside
 from sksurv_bayes._typing import Floats
 
 # Probing is skipped when its effect on a mean, in posterior sds, is below about a fifth of this.
@@ -90,23 +90,19 @@ class EliminatedFactor:
         self._unwhiten = grouping.as_matrix(self.level_roots)
 
         rows, border = self._border(hessian, precision)
-        self._sparse_link, self._dense_link = parallel_map(
-            lambda task: task(),
-            [
-                lambda: (self._whiten @ grouping.own_transposed) @ rows,
-                lambda: self._whiten @ hessian.cross[n_others:],
-            ],
+        self._sparse_link, self._dense_link = alongside(
+            lambda: (self._whiten @ grouping.own_transposed) @ rows,
+            lambda: self._whiten @ hessian.cross[n_others:],
             rows.nnz,
         )
         self._sparse_link_transposed = self._sparse_link.T
         ones = np.ones(len(self._dense_link))
-        self._link_gram, mixed, dense_gram = parallel_map(
-            lambda task: task(),
-            [
-                lambda: sparse_gram(self._sparse_link, ones),
-                lambda: sparse_cross(self._sparse_link, ones, self._dense_link),
-                lambda: weighted_gram(self._dense_link),
-            ],
+        self._link_gram, (mixed, dense_gram) = alongside(
+            lambda: sparse_gram(self._sparse_link, ones),
+            lambda: (
+                sparse_cross(self._sparse_link, ones, self._dense_link),
+                weighted_gram(self._dense_link),
+            ),
             rows.nnz,
         )
         border[:n_dense, :n_dense] -= dense_gram

@@ -1,5 +1,6 @@
 """Find the mode of the coefficients at fixed sds, with as few Hessians as possible."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -19,6 +20,8 @@ _SUFFICIENT_GAIN = 1e-4
 _MOST_STEP_CUTS = 40
 
 Factorise = Callable[[Hessian, Floats], Factor]
+# A move, the fall in the gradient over it divided by their product, and that product.
+Secant = tuple[Floats, Floats, float]
 
 
 @dataclass(frozen=True)
@@ -69,12 +72,12 @@ def find_mode(
     assert first is not None
     factor = factorise(first, prior.precision) if isinstance(first, Hessian) else first
     gradient = position.gradient + prior.gradient
-    secants: list[tuple[Floats, Floats]] = []
+    secants: list[Secant] = []
     last_decrement, iteration, stuck = np.inf, 0, False
     travelled = 0.0 if guide is None or isinstance(guide, Hessian) else _SHORT_WAY
     while True:
         step = _quasi_newton_step(factor, secants, gradient)
-        decrement = float(np.sqrt(max(gradient @ step, 0.0)))
+        decrement = math.sqrt(max(float(gradient.dot(step)), 0.0))
         finished = decrement <= tol or iteration >= max_iter or stuck
         outdated = travelled > _SHORT_WAY and not decrement <= _GOOD_PROGRESS * last_decrement
         if hessian is None and (finished or outdated):
@@ -97,23 +100,21 @@ def find_mode(
         move = better.coefficients - position.coefficients
         position, prior, hessian, last_decrement = better, penalty.at(better), None, decrement
         travelled += float(np.abs(move).max())
-        fall = gradient - (position.gradient + prior.gradient)
-        gradient = position.gradient + prior.gradient
-        if move @ fall > 0:
-            secants.append((move, fall))
+        before, gradient = gradient, position.gradient + prior.gradient
+        fall = before - gradient
+        if (bend := float(move.dot(fall))) > 0:
+            secants.append((move, fall / bend, bend))
 
 
-def _quasi_newton_step(
-    factor: Factor, secants: list[tuple[Floats, Floats]], gradient: Floats
-) -> Floats:
+def _quasi_newton_step(factor: Factor, secants: list[Secant], gradient: Floats) -> Floats:
     """Apply the factor's inverse, updated by BFGS with each move and its fall in gradient."""
     shares = []
-    for move, fall in reversed(secants):
-        shares.append(move @ gradient / (move @ fall))
+    for move, fall, _ in reversed(secants):
+        shares.append(float(move.dot(gradient)))
         gradient = gradient - shares[-1] * fall
     step = factor.solve(gradient)
-    for (move, fall), share in zip(secants, reversed(shares), strict=True):
-        step += (share - fall @ step / (move @ fall)) * move
+    for move, fall, bend in secants:
+        step += (shares.pop() / bend - float(fall.dot(step))) * move
     return step
 
 
@@ -125,7 +126,7 @@ def _line_search(
         trial = model.position(position.coefficients + length * step)
         gain = trial.value - position.value + prior.change(length * step)
         good = gain >= _SUFFICIENT_GAIN * length * slope - _rounding(position)
-        if good and np.isfinite(gain) and np.isfinite(trial.gradient).all():
+        if good and math.isfinite(gain + trial.gradient.sum()):
             return trial
         length *= 0.5 if cut < 2 else 0.2
     return None

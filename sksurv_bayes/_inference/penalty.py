@@ -48,7 +48,7 @@ class Quadratic:
 
     def change(self, step: Floats) -> float:
         """Return the change of the log prior over a step."""
-        return float(step @ (self.gradient - 0.5 * self.precision * step))
+        return float(step.dot(self.gradient - 0.5 * self.precision * step))
 
 
 def integrable_levels(model: LatentModel, position: Position) -> Ints:
@@ -76,12 +76,11 @@ class Penalty:
         model, precision, levels = self._model, self.precision, self._integrated
         distance = position.coefficients - model.prior_mean
         gradient = -precision * distance
-        values = 0.5 * (self._normaliser + gradient * distance)
         if not len(levels):
-            return Quadratic(
-                float(values.sum()), gradient, precision, self.precision, levels, np.empty(0)
-            )
+            value = 0.5 * float(self._normaliser.sum() + gradient.dot(distance))
+            return Quadratic(value, gradient, precision, precision, levels, np.empty(0))
 
+        values = 0.5 * (self._normaliser + gradient * distance)
         expected = model.matrix.level_totals(position.point.curvature[:, 0])
         expected = expected[levels - model.first_level]
         events = position.gradient[levels] + expected

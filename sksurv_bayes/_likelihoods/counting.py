@@ -22,7 +22,7 @@ from sksurv_bayes._likelihoods.matrix import (
     weighted_gram,
 )
 from sksurv_bayes._likelihoods.time_axis import TimeAxis
-from sksurv_bayes._threads import parallel_map
+from sksurv_bayes._threads import alongside
 from sksurv_bayes._typing import Floats, Ints
 
 
@@ -111,9 +111,7 @@ class CountingLikelihood:
             cross = sparse_cross(matrix.levels, expected_events, matrix.dense)
             return matrix.gram(expected_events), cross
 
-        shared, rowwise = parallel_map(
-            lambda task: task(), [through_risk_sets, within_rows], matrix.dense.size
-        )
+        shared, rowwise = alongside(through_risk_sets, within_rows, matrix.dense.size)
         core, cross = rowwise[0] - shared[0], rowwise[1] - shared[1]
         if many_levels:
             coupling = self._coupling.at(risk, point.state.risk_sum[:, 0], point.state.jumps[:, 0])

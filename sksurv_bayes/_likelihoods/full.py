@@ -16,7 +16,7 @@ from sksurv_bayes._baselines.spline import LogQuantity, SplineBaseline
 from sksurv_bayes._design.outcome import Outcome
 from sksurv_bayes._likelihoods.base import Hessian, Point, PosteriorView
 from sksurv_bayes._likelihoods.matrix import DesignMatrix, scale_rows, sparse_cross, sparse_gram
-from sksurv_bayes._threads import parallel_map
+from sksurv_bayes._threads import alongside
 from sksurv_bayes._typing import Floats, Ints
 
 # A part's value, its derivative, and minus its second derivative.
@@ -187,9 +187,9 @@ class FullLikelihood:
     def hessian(self, point: Point, matrix: DesignMatrix, *, many_levels: bool) -> Hessian:
         """Differentiate twice in η and γ, then carry γ over to the baseline's parameters."""
         curvature, size = point.curvature[:, 0], self.n_baseline
-        gram, (own, by_effect) = parallel_map(
-            lambda task: task(),
-            [lambda: matrix.gram(curvature), lambda: self._by_coefficients(point, matrix)],
+        (own, by_effect), gram = alongside(
+            lambda: self._by_coefficients(point, matrix),
+            lambda: matrix.gram(curvature),
             matrix.dense.size,
         )
         jacobian, bend = self._chain_rule(point.state)

@@ -34,7 +34,7 @@ def _design(n_dimensions: int) -> tuple[Floats, Floats]:
     Each coordinate averages two orthogonal columns of signs, so it has three values as the
     three-point rule has. The mirror image of the nodes removes all odd terms.
     """
-    signs = hadamard(1 << (2 * n_dimensions - 1).bit_length())
+    signs = hadamard(max(16, 1 << (2 * n_dimensions - 1).bit_length()))
     half = (signs[:, :n_dimensions] + signs[:, ::-1][:, _scrambled(n_dimensions)]) / np.sqrt(2)
     nodes, counts = np.unique(np.vstack([half, -half]) + 0.0, axis=0, return_counts=True)
     return nodes, counts / counts.sum()

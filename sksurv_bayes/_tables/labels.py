@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from sksurv_bayes._tables.columns import describe_rows
 
 Label: TypeAlias = bool | int | float | str
+_FEW_ROWS = 2000
 
 
 def factorize_labels(series: pd.Series) -> tuple[NDArray[np.int64], list[Label]]:
@@ -61,6 +62,9 @@ def _distinct_values(series: pd.Series) -> tuple[NDArray[Any], Any]:
         order = np.argsort(values)
         return _recode(codes, np.argsort(order)), values[order]
     try:
+        if len(series) < _FEW_ROWS:  # Arrow's own factorising takes a millisecond to set up.
+            codes, values = pd.factorize(np.asarray(series.array, dtype=object))
+            return codes, pd.arrays.NumpyExtensionArray(values)
         return pd.factorize(series, sort=isinstance(series.dtype, pd.StringDtype))
     except (TypeError, NotImplementedError) as error:
         raise ValueError(
