@@ -57,7 +57,7 @@ def main(argv=None):
     parser.add_argument("--group-size", type=int, nargs="+", default=[2, 4, 6, 8, 10])
     parser.add_argument("--sd", type=float, nargs="+", default=[0.4, 0.8, 1.3])
     parser.add_argument("--censoring", choices=["flipped", "right"], default="flipped",
-                        help="the paper's, which depends on the frailty, or independent")  # fmt: skip
+                        help="the paper's, or independent")  # fmt: skip
     arguments, rows = parser.parse_args(argv), []
     for n_groups, sd, size in itertools.product(
         arguments.groups, arguments.sd, arguments.group_size

@@ -138,9 +138,9 @@ def scoring(peer):
             1e-5,
         ),
     ]
-    for label, workload, limit in (("", "linear_100k", 1), (", spline and frailty", "serving", 3)):
+    for kind, workload, limit in (("", "linear_100k", 1), (", spline and frailty", "serving", 3)):
         mine = ours(workload, "predict")
-        label = f"predict, one row{label}: {shown(mine)} over {shown(one_row)}"
+        label = f"predict, one row{kind}: {shown(mine)} over {shown(one_row)}"
         checks.append((label, seconds(mine) / seconds(one_row), limit))
     checks += [
         (

@@ -1,4 +1,4 @@
-"""Run one Python peer, in the peers' environment: python -m benchmarks.speed.peers PEER WORKLOAD."""
+"""Run a Python peer in its own environment: python -m benchmarks.speed.peers PEER WORKLOAD."""
 
 import sys
 import warnings

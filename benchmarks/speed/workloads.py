@@ -53,8 +53,8 @@ def load(workload):
     """Return the table of a workload such as "kidney" or "frailty_2k+untied".
 
     Simulated columns are x0.. (linear), u0.. (smooth), group and site (frailties), east and
-    north (a surface), stratum, entry, time and event. Times are whole days unless the variant is "untied". "start_stop"
-    lets half the rows enter late, and "strata" deals the rows into 1,000 strata.
+    north (a surface), stratum, entry, time and event. Times are whole days unless the variant is
+    "untied". "start_stop" lets half the rows enter late, and "strata" makes 1,000 strata.
     """
     name, _, variant = workload.partition("+")
     if name in ("kidney", "leukemia"):

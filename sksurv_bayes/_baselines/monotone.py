@@ -27,16 +27,23 @@ class MonotoneBaseline(SplineBaseline):
 
     @classmethod
     def build(
-        cls, knots: Floats, *, origin: float, log_time: bool, n_strata: int, crude_rate: float
+        cls,
+        knots: Floats,
+        *,
+        origin: float,
+        typical_time: float,
+        log_time: bool,
+        n_strata: int,
+        crude_rate: float,
     ) -> "MonotoneBaseline":
         """Centre the prior on a constant hazard, with a random walk on the log of the slope."""
         padded = _padded(_clock(knots, knots[0], log_time))
         sites = np.convolve(padded[1:-1], np.ones(_DEGREE) / _DEGREE, mode="valid")
         log_times = np.log(knots[0]) + (sites if log_time else np.log1p(sites))
-        size, middle = len(sites), len(sites) // 2
+        size, middle = len(sites), int(np.argmin(np.abs(log_times - np.log(typical_time))))
         mixing = np.eye(size)
         mixing[1:, 1:] = random_walk(size - 1, 1)[0]
-        # Anchoring the level in the middle, where the data are, keeps the posterior near normal.
+        # Anchoring the level where the data are keeps the posterior near normal.
         climbs = np.tri(size, size - 1, -1)
         return cls(
             knots=knots,

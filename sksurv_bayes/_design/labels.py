@@ -58,11 +58,12 @@ class LabelCodes:
 
     def codes_or_new(self, frame: pd.DataFrame) -> tuple[Ints, Ints]:
         """Look up each row's label. A new one gets -1, and a number made from the label alone."""
-        codes, labels = factorize_labels(frame[self.columns[0]])
+        codes, labels = _factorize(frame, self.columns, tagged=False)
         known = self._look_up(labels)
         numbers = np.zeros(len(known), dtype=np.int64)
         for new in np.flatnonzero(known[:-1] < 0):
-            numbers[new] = zlib.crc32(ascii(decode_levels([str(labels[new])])[0]).encode())
+            label = decode_levels([labels[new]])[0] if self.tagged else labels[new]
+            numbers[new] = zlib.crc32(ascii(label).encode())
         return known[codes], numbers[codes]
 
     @cached_property

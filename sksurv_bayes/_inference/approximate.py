@@ -1,5 +1,6 @@
 """Laplace's method, plain or corrected, inside adaptive Gauss-Hermite quadrature."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -18,7 +19,7 @@ from sksurv_bayes._typing import Floats
 
 # Past this estimated error, in sds of the log sds, a model with dense terms is fitted again with
 # the correction of blur.py, which takes several times as many Hessians.
-_WORTH_BLURRING = 0.1
+_WORTH_BLURRING = 0.05
 _SLIGHT_SKEW = 0.08
 
 
@@ -87,17 +88,17 @@ def _tolerance(model: LatentModel, tol: float) -> float:
 
 
 def _skews(anchors: list[Anchor], typical: Anchor) -> dict[Anchor, Skew]:
-    """Measure each anchor's skew, unless the typical one's is so slight that it serves for all."""
-    first = measure_skew(typical.model, typical.mode, typical.blur)
-    size = np.abs(first.shift) / np.sqrt(typical.mode.factor.variances)
-    slight = max(size.max(initial=0.0), first.roughness, first.largest) < _SLIGHT_SKEW
-    frailty = typical.model.is_frailty
+    """Measure each anchor's skew. If it is slight even at the largest sds, one serves for all."""
+    measure = functools.cache(lambda anchor: measure_skew(anchor.model, anchor.mode, anchor.blur))
+    loosest = max(anchors, key=lambda anchor: anchor.log_sds.sum())
+    worst, frailty = measure(loosest), typical.model.is_frailty
+    size = np.abs(worst.shift) / np.sqrt(loosest.mode.factor.variances)
+    slight = max(size.max(initial=0.0), worst.roughness, worst.largest) < _SLIGHT_SKEW
 
     def skew(anchor: Anchor) -> Skew:
         apart = np.abs(anchor.log_sds - typical.log_sds)[frailty].max(initial=0.0)
-        if anchor is typical or (slight and apart < _SLIGHT_SKEW):
-            return first
-        return measure_skew(anchor.model, anchor.mode, anchor.blur)
+        shared = slight and apart < _SLIGHT_SKEW and anchor is not loosest
+        return measure(typical if shared else anchor)
 
     return {anchor: skew(anchor) for anchor in anchors}
 

@@ -31,7 +31,8 @@ def assemble(
 
     means, factors = np.zeros((len(nodes), width)), np.tile(np.eye(width), (len(nodes), 1, 1))
     for place, node in enumerate(nodes):
-        means[place, :n_core] = anchor_means[index[place], :n_core] + node.core_move
+        shift = node.anchor.level_response[:n_core] * node.core.solve(skews[node.anchor].pull)
+        means[place, :n_core] = node.anchor.centre[:n_core] + node.core_move + shift
         factors[place, :n_core, :n_core] = _core_factor(node, skews[node.anchor])
     log_sds = np.array([node.log_sds for node in nodes])
     view = PosteriorView(

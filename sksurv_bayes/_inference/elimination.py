@@ -97,7 +97,7 @@ class EliminatedFactor:
         )
         self._sparse_link_transposed = self._sparse_link.T
         ones = np.ones(len(self._dense_link))
-        self._link_gram, (mixed, dense_gram) = alongside(
+        self._link_gram, by_dense = alongside(
             lambda: sparse_gram(self._sparse_link, ones),
             lambda: (
                 sparse_cross(self._sparse_link, ones, self._dense_link),
@@ -105,6 +105,7 @@ class EliminatedFactor:
             ),
             rows.nnz,
         )
+        mixed, dense_gram = by_dense
         border[:n_dense, :n_dense] -= dense_gram
         border[n_dense:, :n_dense] -= mixed
         border[:n_dense, n_dense:] -= mixed.T

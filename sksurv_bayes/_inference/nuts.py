@@ -36,7 +36,7 @@ class NonCentred:
         self._free = np.flatnonzero(model.fixed_precision > 0)
         self._shrunk = np.flatnonzero(model.fixed_precision == 0)
         factor = mixture.factors[node][self._free]
-        self._whitening = np.linalg.qr(factor.T, mode="r").T if len(factor) else np.eye(0)
+        self._whitening = np.linalg.qr(factor.T).R.T if len(factor) else np.eye(0)
         self._free_mean = mean[self._free]
         self._block_of = np.repeat(
             np.arange(len(model.blocks)), [b.span.stop - b.span.start for b in model.blocks]

@@ -32,11 +32,14 @@ _LINE_WEIGHTS = np.gradient(_LINE)
 class Skew:
     """The shift of the mean, and factors for the sd along some directions of the core.
 
+    `pull` is the core's shift times its precision, so that it can serve at other sds too.
     `roughness` is the size of the next term in the log evidence, which is left out, and
-    `row_gaps` the part of it that each row makes alone. `largest` is the greatest skewness of a coefficient with a fixed prior.
+    `row_gaps` the part of it that each row makes alone. `largest` is the greatest skewness of a
+    coefficient with a fixed prior.
     """
 
     shift: Floats
+    pull: Floats
     directions: Floats
     stretches: Floats
     roughness: float = 0.0
@@ -46,7 +49,8 @@ class Skew:
 
 def no_skew(model: LatentModel) -> Skew:
     """Leave a Gaussian as it is."""
-    return Skew(np.zeros(model.size), np.empty((model.n_core, 0)), np.empty(0))
+    shift, n_core = np.zeros(model.size), model.n_core
+    return Skew(shift, shift[:n_core], np.empty((n_core, 0)), np.empty(0))
 
 
 def level_shift(model: LatentModel, mode: Mode) -> Floats:
@@ -65,7 +69,8 @@ def measure_skew(model: LatentModel, mode: Mode, blur: Floats | None) -> Skew:
     factor = mode.factor
     sds = np.sqrt(factor.variances[: model.first_level])
     reach = sds * np.concatenate([model.likelihood.baseline_reach, model.reach])
-    slope, row_variances = np.zeros(model.size), np.zeros(model.matrix.n_rows)
+    slope: Floats = np.zeros(model.size)
+    row_variances: Floats = np.zeros(model.matrix.n_rows)
     directions, variances = factor.spread(thorough=True)
     if model.matrix.n_levels or blur is not None:
         variances = variances if blur is None else variances - blur
@@ -86,7 +91,7 @@ def measure_skew(model: LatentModel, mode: Mode, blur: Floats | None) -> Skew:
     directions = _covariance_columns(model, mode, candidates) / sds[candidates]
     skewness = np.abs(_Bends(model, mode, directions).along)
     chosen = np.argsort(-skewness)[: min(_MOST_LINES, int((skewness > _SKEWED).sum()))]
-    stretches = np.empty(0)
+    stretches: Floats = np.empty(0)
     directions, coordinates = _independent(directions[:, chosen], candidates[chosen], sds)
     if directions.size:
         first_order = coordinates @ shift[: model.first_level]
@@ -96,12 +101,13 @@ def measure_skew(model: LatentModel, mode: Mode, blur: Floats | None) -> Skew:
     limit = 2 * np.sqrt(factor.variances) * stretches.max(initial=1.0)
     shift = np.clip(shift, -limit, limit)
     largest = float(skewness.max(initial=0.0))
-    return Skew(shift, directions[: model.n_core], stretches, roughness, row_gaps, largest)
+    pull = factor.core.matrix @ shift[: model.n_core]
+    return Skew(shift, pull, directions[: model.n_core], stretches, roughness, row_gaps, largest)
 
 
 def _slope_from_levels(model: LatentModel, mode: Mode, variances: Floats) -> tuple[Floats, Floats]:
     """Return the share of ∇log|H| due to row variances, less what was integrated exactly."""
-    prior, position = mode.prior, mode.position
+    prior = mode.prior
     slope = np.zeros(model.size)
     if prior.integrals is not None:
         own = prior.own_variances()
@@ -154,7 +160,7 @@ class _Bends:
         n_rows, n_baseline = model.matrix.n_rows, model.likelihood.n_baseline
         by_eta, by_baseline = np.zeros(n_rows), np.zeros(n_baseline)
         self.row_variances, self.along = np.zeros(n_rows), np.empty(directions.shape[1])
-        self.total = np.zeros(model.size)
+        self.total: Floats = np.zeros(model.size)
         if not directions.size:
             return
         self._eta = model.eta(mode.position.coefficients[:, None])

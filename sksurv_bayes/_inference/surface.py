@@ -19,7 +19,7 @@ from sksurv_bayes._typing import Floats
 
 # A Hessian is reused for other sds while the log hazards move by less than this, as a root mean
 # square over the events and at most.
-_REUSE_TYPICAL, _REUSE_LARGEST = 0.02, 0.2
+_REUSE_TYPICAL, _REUSE_LARGEST = 0.02, 0.15
 # Past anchors are kept as starting points, up to about this many floats.
 _REMEMBERED_FLOATS = 3e7
 # How far off the rows' gaps and the interval levels' gain were, as shares, against NUTS.

@@ -27,7 +27,7 @@ class BinnedCoupling:
         # Half the bins follow the events, and half go where the risk sets are small.
         hazard = axis.events / np.maximum(at_risk, 1e-300)
         measures = [cumulative_within(v, starts) for v in (axis.events, hazard)]
-        allowance = _share_bins(np.bincount(axis.strata, axis.events, len(starts) - 1))
+        allowance = _share_bins(np.bincount(axis.strata, axis.events, len(starts) - 1) * 1.0)
         bin_times = merge_times(starts, measures, np.maximum(allowance, 1))
         self._axis, self._counts = axis, counts
         self._bin_times, self._bin_starts = bin_times, axis.position[bin_times]

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sksurv_bayes._baselines.spline import quantile_cuts
 from sksurv_bayes._design.outcome import Outcome
 from sksurv_bayes._typing import Floats, Ints
 
@@ -24,6 +25,12 @@ class EventTimes:
         ends = np.where(event, (outcome.lower + outcome.upper) / 2, outcome.lower)
         exposure = weights @ (ends if outcome.entry is None else ends - outcome.entry)
         self.crude_rate = float(self.weights.sum() / exposure)
+
+    @property
+    def median(self) -> float:
+        """The time by which half the events are known to have happened."""
+        halves = quantile_cuts(self.times, self.weights, 2)
+        return float(halves[0] if len(halves) else self.times.max())
 
     def check_size(self, parameters_a_stratum: int) -> None:
         """Refuse a baseline whose dense Hessian would take minutes a step."""

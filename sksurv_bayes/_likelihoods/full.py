@@ -128,7 +128,7 @@ class FullLikelihood:
         self._baseline, self._places = baseline, baseline.places
         self.n_baseline = self._places.size
         self.baseline_sds = np.tile(baseline.free_sds, baseline.n_strata)
-        self.baseline_reach = np.empty(self.n_baseline)
+        self.baseline_reach: Floats = np.empty(self.n_baseline)
         self.baseline_reach[self._places] = np.abs(baseline.mixing).max(axis=0)
         lower, upper = outcome.lower, outcome.upper
         entry = np.zeros(len(lower)) if outcome.entry is None else outcome.entry
@@ -187,11 +187,12 @@ class FullLikelihood:
     def hessian(self, point: Point, matrix: DesignMatrix, *, many_levels: bool) -> Hessian:
         """Differentiate twice in η and γ, then carry γ over to the baseline's parameters."""
         curvature, size = point.curvature[:, 0], self.n_baseline
-        (own, by_effect), gram = alongside(
+        by_coefficients, gram = alongside(
             lambda: self._by_coefficients(point, matrix),
             lambda: matrix.gram(curvature),
             matrix.dense.size,
         )
+        own, by_effect = by_coefficients
         jacobian, bend = self._chain_rule(point.state)
         by_effect = jacobian.T @ by_effect
         core = np.empty((size + matrix.n_dense,) * 2)

@@ -31,6 +31,7 @@ def monotone_likelihood(
     baseline = MonotoneBaseline.build(
         np.concatenate([[first], inner, [events.last]]),
         origin=events.origin,
+        typical_time=events.median,
         log_time=log_time,
         n_strata=events.n_strata,
         crude_rate=events.crude_rate,

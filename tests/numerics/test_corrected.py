@@ -135,7 +135,7 @@ def test_a_ridge_block_of_one_column_a_row_is_a_frailty_of_one_row_a_level():
         make_pipeline(RidgeBlock(list(wide)[1:]), cox).fit(wide, y)
         found = cox.posterior_.sd_summary()["mean"].iloc[0] / unit
         errors[method] = abs(found - expected["mean"]) / expected["sd"]
-    assert errors["corrected"] < min(0.25, errors["laplace"] / 3)
+    assert errors["corrected"] < 0.1 < errors["laplace"]
 
 
 def test_a_correction_that_cannot_be_trusted_names_the_remedy():
