@@ -117,7 +117,6 @@ def _worth_blurring(model: LatentModel, first: _Pass) -> bool:
 def _convergence(surface: Surface, quadrature: Quadrature[Node]) -> dict[str, Any]:
     modes = [node.anchor.mode for node in quadrature.probes]
     typical = modes[int(np.argmax(quadrature.weights))].factor
-    eliminated = isinstance(typical, EliminatedFactor)
     return {
         "converged": all(mode.converged for mode in modes) and quadrature.complete,
         "positive_definite": not any(mode.factor.damped for mode in modes),
@@ -127,8 +126,8 @@ def _convergence(surface: Surface, quadrature: Quadrature[Node]) -> dict[str, An
         "n_hessians": surface.n_hessians,
         "n_nodes": len(modes),
         "quadrature_efficiency": quadrature.efficiency,
-        "hessian": "low-rank" if eliminated else "dense",
-        "low_rank_error": float(typical.off_bins.mean()) if eliminated else 0.0,  # type: ignore[attr-defined]
+        "hessian": "low-rank" if isinstance(typical, EliminatedFactor) else "dense",
+        "low_rank_error": typical.error if isinstance(typical, EliminatedFactor) else 0.0,
     }
 
 

@@ -112,6 +112,9 @@ class EliminatedFactor:
         border[n_dense:, n_dense:] -= self._link_gram
         # Reversed, the factor's last block is the core's own, with the bins integrated out.
         self._reversed = Cholesky(np.ascontiguousarray(border[::-1, ::-1]))
+        if n_dense and self._coupling is not None and self._coupling.missed is not None:
+            border[:n_dense, :n_dense] += self._missed_by_dense()
+            self._reversed = Cholesky(np.ascontiguousarray(border[::-1, ::-1]))
         self.damped = self._reversed.damped
         self._blocks_log_determinant = -2 * float(np.log(whitening[:, terms, terms]).sum())
 
@@ -129,7 +132,8 @@ class EliminatedFactor:
         if coupling is not None:
             places = np.arange(n_dense, n_core)
             missed = coupling.remainder @ others.power(2) if grouping.n_others else 0.0
-            border[places, places] -= np.minimum(missed, precision[places] / 2)
+            self._taken_from_others = np.minimum(missed, precision[places] / 2)
+            border[places, places] -= self._taken_from_others
             border[n_core:, n_core:] = coupling.precision
             border[n_core:, n_dense:n_core] = (others.T @ coupling.loadings).toarray().T
             both = [rows, coupling.loadings]
@@ -141,14 +145,71 @@ class EliminatedFactor:
 
     @cached_property
     def log_determinant(self) -> float:
-        """log|H|, with the precision that could not be taken off the diagonal to first order."""
+        """log|H|. What coarse bins miss is estimated to second order, from fixed probes."""
         total = self._blocks_log_determinant + self._reversed.log_determinant
         if self._coupling is None:
             return total
-        return total - self._coupling.log_determinant - float(self._excess.sum())
+        total -= self._coupling.log_determinant
+        if self._coupling.missed is None:
+            return total - float(self._excess.sum())
+        signs, n_dense = np.random.default_rng(0), self._grouping.n_dense
+        count = int(np.clip(2 * _PROBED_VALUES // len(self._grouping.codes), 8, 64))
+        border = np.zeros((len(self._reversed.lower), count))
+        rest = self._reversed.lower[: len(border) - n_dense, : len(border) - n_dense]
+        flips = signs.choice([-1.0, 1.0], (len(rest), count))
+        border[n_dense:] = linalg.solve_triangular(rest, flips, lower=True, trans="T")[::-1]
+        probes = self._with_levels(border)[n_dense:]
+        own = signs.choice([-1.0, 1.0], (len(self._dense_link), count))
+        probes[self._grouping.n_others :] += self._unwhiten @ own
+        errors = self._error_times(probes)
+        return (
+            total + float((probes * errors).sum() - 0.5 * np.trace(self._squared(errors))) / count
+        )
+
+    def _error_times(self, levels: Floats) -> Floats:
+        """Multiply columns of levels by the exact H less this one."""
+        grouping, coupling = self._grouping, self._coupling
+        assert coupling is not None
+        assert coupling.missed is not None
+        others, own = levels[: grouping.n_others], levels[grouping.n_others :]
+        missed = coupling.missed(grouping.others @ others + grouping.own @ own)
+        taken = grouping.as_matrix((1 - self._untaken)[:, None, None] * self._remainders)
+        return np.vstack(
+            [
+                self._taken_from_others[:, None] * others - grouping.others.T @ missed,
+                taken @ own - grouping.own_transposed @ missed,
+            ]
+        )
+
+    def _squared(self, levels: Floats) -> Floats:
+        """Return levelsᵀ Σ levels, for the covariance Σ of the levels given the dense effects."""
+        n_others, size = self._grouping.n_others, self._sparse_link.shape[1]
+        whitened = self._whiten @ levels[n_others:]
+        right = -(self._sparse_link_transposed @ whitened)
+        right[:n_others] += levels[:n_others]
+        border = linalg.solve_triangular(
+            self._reversed.lower[:size, :size], right[::-1], lower=True
+        )
+        return whitened.T @ whitened + border.T @ border
+
+    def _missed_by_dense(self) -> Floats:
+        """Correct the dense effects' precision to second order in what the bins miss."""
+        n_dense, lower = self._grouping.n_dense, self._reversed.lower
+        size = len(lower) - n_dense
+        rest = linalg.solve_triangular(
+            lower[:size, :size], -lower[size:, :size].T, lower=True, trans="T"
+        )
+        responses = self._with_levels(np.vstack([np.eye(n_dense), rest[::-1, ::-1]]))[n_dense:]
+        errors = self._error_times(responses)
+        return responses.T @ errors - self._squared(errors)
+
+    @property
+    def error(self) -> float:
+        """How far the third order of what the bins miss may move the sd, in its posterior sds."""
+        return 4 * float(self._off_bins.mean()) ** 3 * self._grouping.n_groups**0.5
 
     @cached_property
-    def off_bins(self) -> Floats:
+    def _off_bins(self) -> Floats:
         """The share of each coefficient's precision that comes from outside the bins."""
         return np.einsum("gtt->tg", self._remainders).ravel() * self._own_variances
 
@@ -238,7 +299,7 @@ class EliminatedFactor:
 
     @cached_property
     def _excess(self) -> Floats:
-        return self.off_bins * np.tile(self._untaken, self._grouping.n_terms)
+        return self._off_bins * np.tile(self._untaken, self._grouping.n_terms)
 
     @cached_property
     def _shared_variances(self) -> Floats:
@@ -259,7 +320,7 @@ class EliminatedFactor:
         if self._coupling is None and not grouping.n_others:
             return 1  # The levels are independent, so any signs give the same answer.
         shared = self._shared_variances * self._own_variances**-0.5
-        if shared.sum() + self.off_bins.sum() < _NEGLIGIBLE * np.sqrt(self._n_events):
+        if shared.sum() + self._off_bins.sum() < _NEGLIGIBLE * np.sqrt(self._n_events):
             return 0
         return int(np.clip(_PROBED_VALUES // len(grouping.codes), 4, 128))
 

@@ -16,6 +16,8 @@ from sksurv_bayes._typing import Floats, Ints
 
 # The trapezoid rule, in sds of the stand-in. The true posterior has the longer right tail.
 _SCORES = np.arange(-4.5, 6.1, 0.75)
+# The move follows a quadratic, which says nothing of log hazards farther off than this.
+_LONGEST_MOVE = 1.5
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ def amend_levels(model: LatentModel, mode: Mode) -> Amendment | None:
         true /= true.sum(axis=1, keepdims=True)
         stand_in /= stand_in.sum(axis=1, keepdims=True)
         level_shift[levels] = sds[levels] * ((true - stand_in) @ _SCORES)
-        level_ratio[levels] = _variance(true) / _variance(stand_in)
+        level_ratio[levels] = np.clip(_variance(true) / (_variance(stand_in) + 1e-9), 0.1, 10.0)
 
         # The gradient of the integral is the gradient's mean under the level's posterior.
         weights = np.full((model.size, len(_SCORES)), 1 / len(_SCORES))
@@ -58,8 +60,11 @@ def amend_levels(model: LatentModel, mode: Mode) -> Amendment | None:
         change[levels] = 0.0
         pull += change
     shift = mode.factor.solve(pull)
-    gain = 0.5 * float(pull @ shift)
-    return Amendment(log_evidence + gain, gain, shift, level_shift, level_ratio)
+    dense_move = model.matrix.dense @ shift[model.likelihood.n_baseline : model.first_level]
+    farthest = np.abs(np.append(dense_move, shift[: model.likelihood.n_baseline])).max()
+    length = min(1.0, _LONGEST_MOVE / max(farthest, 1e-300))
+    gain = (length - length**2 / 2) * float(pull @ shift)
+    return Amendment(log_evidence + gain, gain, length * shift, level_shift, level_ratio)
 
 
 def _integrands(

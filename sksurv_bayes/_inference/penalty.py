@@ -15,6 +15,9 @@ from sksurv_bayes._typing import Floats, Ints
 
 # Past this prior precision a level's posterior is normal to more digits than the integral has.
 _NORMAL_ENOUGH = 1e7
+# A level that its rows hardly feel has an effective penalty of next to no curvature. This share
+# of the prior's keeps its variance, which cancels from the evidence, from swamping the others'.
+_SOFTEST = 0.02
 
 
 @dataclass(frozen=True)
@@ -86,7 +89,7 @@ class Penalty:
         events = position.gradient[levels] + expected
         prior, present = precision[levels], distance[levels]
         integrals = integrate_levels(present, events, expected, prior)
-        stiffness = prior * integrals.sharpness * integrals.covariance
+        stiffness = prior * np.maximum(integrals.sharpness * integrals.covariance, _SOFTEST)
         precision = precision.copy()
         precision[levels] = stiffness
         gradient[levels] = stiffness * integrals.log_mean_exp - prior * (present + integrals.mean)

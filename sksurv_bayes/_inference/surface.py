@@ -109,6 +109,8 @@ class Node:
             block, sd = model.blocks[index], float(np.exp(self.log_sds[index]))
             assert isinstance(block.prior, SdDensity)
             slopes.append((squares[block.span] / sd**2 - 1).sum() + block.prior._log_slope(sd) + 1)
+        if not np.isfinite(slopes).all():
+            raise FloatingPointError("The slope overflows at these sds.")
         return np.array(slopes)
 
     def curvature(self) -> Floats:
@@ -255,6 +257,8 @@ class Surface:
                 lambda model, last: search(model, model.position(last.coefficients), last.factor),
             )
         anchor = Anchor(model, log_sds, mode, blur)
+        if not np.isfinite(anchor.log_evidence + anchor.centre.sum()):
+            raise FloatingPointError("The evidence overflows at these sds.")
         self._anchors = [*self._anchors[1 - self._most_anchors :], anchor]
         return anchor
 

@@ -4,7 +4,7 @@ A likelihood is a function of each row's log hazard η and of the baseline's own
 which the partial likelihood has none. Coefficients are ordered baseline, dense, levels.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -48,13 +48,15 @@ class RowCoupling:
     """How risk sets tie rows together, in low rank.
 
     The negative Hessian in η is close to diag(curvature - remainder) - loadings precision⁻¹
-    loadingsᵀ.
+    loadingsᵀ. Where the bins are coarse, `missed` multiplies columns of η by the exact coupling
+    less the binned one, of which `remainder` is the diagonal.
     """
 
     loadings: sparse.csr_array
     precision: Floats
     log_determinant: float  # Of the precision.
     remainder: Floats
+    missed: Callable[[Floats], Floats] | None
 
 
 @dataclass(frozen=True)

@@ -114,7 +114,16 @@ class CountingLikelihood:
         shared, rowwise = alongside(through_risk_sets, within_rows, matrix.dense.size)
         core, cross = rowwise[0] - shared[0], rowwise[1] - shared[1]
         if many_levels:
-            coupling = self._coupling.at(risk, point.state.risk_sum[:, 0], point.state.jumps[:, 0])
+
+            def exact_product(eta: Floats) -> Floats:
+                mixed = means(risk_sets.sums(risk, np.ascontiguousarray(eta)))
+                _mix_transposed(own, following, mixed)
+                return risk[:, None] * risk_sets.exposure(mixed)
+
+            state = point.state
+            coupling = self._coupling.at(
+                risk, state.risk_sum[:, 0], state.jumps[:, 0], exact_product
+            )
             return Hessian(core, cross, expected_events, coupling=coupling)
         if not matrix.n_levels:
             return Hessian(core, cross, expected_events)

@@ -6,7 +6,10 @@ of the cumulative hazard at the bins' ends, a row loads on just two unknowns, or
 enters late. See "Many levels" in docs/methods.md.
 """
 
+from collections.abc import Callable
+
 import numpy as np
+from scipy.linalg import solveh_banded
 
 from sksurv_bayes._likelihoods.base import RowCoupling
 from sksurv_bayes._likelihoods.matrix import regular_rows
@@ -30,6 +33,7 @@ class BinnedCoupling:
         allowance = _share_bins(np.bincount(axis.strata, axis.events, len(starts) - 1) * 1.0)
         bin_times = merge_times(starts, measures, np.maximum(allowance, 1))
         self._axis, self._counts = axis, counts
+        self._coarse = np.count_nonzero(np.diff(starts)) * _BINS_A_STRATUM > _USUAL_BINS
         self._bin_times, self._bin_starts = bin_times, axis.position[bin_times]
         self._stratum_starts = axis.position[starts]
         strata = axis.strata[bin_times]
@@ -44,7 +48,13 @@ class BinnedCoupling:
         self._late = self._at_risk & ~np.isin(risk_sets.first, self._stratum_starts)
         self._before = np.where(self._late, risk_sets.first - 1, 0)
 
-    def at(self, risk: Floats, risk_sum: Floats, jumps: Floats) -> RowCoupling:
+    def at(
+        self,
+        risk: Floats,
+        risk_sum: Floats,
+        jumps: Floats,
+        exact_product: Callable[[Floats], Floats],
+    ) -> RowCoupling:
         """Form the coupling from the risks r, their sums and the baseline's expected jumps."""
         kept, bin_of = self._kept, self._bin_of
         bin_counts = np.maximum(np.add.reduceat(self._counts, self._bin_times), 1e-300)
@@ -72,7 +82,17 @@ class BinnedCoupling:
         variance = kept * bin_jumps**2 / bin_counts
         exact = self._axis.risk_sets.exposure(self._jump_variances(risk_sum, jumps)[:, None])[:, 0]
         remainder = risk**2 * np.maximum(exact - self._binned_variance(share, variance), 0.0)
-        return RowCoupling(loadings, precision, float(np.log(stiffness).sum()), remainder)
+        bands = np.array([precision.diagonal(), -np.append(link, 0.0)])
+
+        def missed(eta: Floats) -> Floats:
+            return exact_product(eta) - loadings @ solveh_banded(
+                bands, loadings.T @ eta, lower=True
+            )
+
+        log_determinant = float(np.log(stiffness).sum())
+        return RowCoupling(
+            loadings, precision, log_determinant, remainder, missed if self._coarse else None
+        )
 
     def _jump_variances(self, risk_sum: Floats, jumps: Floats) -> Floats:
         whole = np.repeat(self._axis.at_times(risk_sum), np.diff(self._axis.position))

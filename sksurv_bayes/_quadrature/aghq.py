@@ -14,7 +14,7 @@ import numpy as np
 
 from sksurv_bayes._quadrature.marginal import Marginal
 from sksurv_bayes._quadrature.rules import is_product, normal_rule
-from sksurv_bayes._quadrature.search import Probe, Profile, find_peak
+from sksurv_bayes._quadrature.search import Probe, Profile, attempt, find_peak
 from sksurv_bayes._typing import Floats, Ints
 
 Result = TypeVar("Result", bound=Probe)
@@ -102,7 +102,11 @@ def _apply_rule(
     root = np.linalg.cholesky(correlation[np.ix_(order, order)])
     scores = (nodes @ root.T)[:, np.argsort(order)]
     points = np.column_stack([m.from_score(z) for m, z in zip(marginals, scores.T, strict=True)])
-    probes = [density(point) for point in points]
+    tried = [attempt(density, point) for point in points]
+    probes, kept = [probe for probe in tried if probe], [probe is not None for probe in tried]
+    if not probes:
+        raise FloatingPointError("The density overflows at every node.")
+    nodes, rule_weights, scores, points = (a[kept] for a in (nodes, rule_weights, scores, points))
     log_ratios = np.array([probe.log_density for probe in probes])
     log_ratios -= sum(m.log_pdf(x) for m, x in zip(marginals, points.T, strict=True))
     log_ratios += 0.5 * ((nodes**2).sum(axis=1) - (scores**2).sum(axis=1))

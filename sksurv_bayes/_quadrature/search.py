@@ -1,7 +1,7 @@
 """Find a log density's peak, and trace its profile along each coordinate."""
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -19,7 +19,10 @@ _TAIL = np.linspace(0, 1, 49)[1:] ** 2
 
 
 class Probe(Protocol):
-    """A log density at one point. The derivatives only steer, and may be approximate."""
+    """A log density at one point. The derivatives only steer, and may be approximate.
+
+    Far out in a tail the density may raise FloatingPointError, and is then taken to be 0.
+    """
 
     @property
     def log_density(self) -> float:
@@ -30,6 +33,17 @@ class Probe(Protocol):
 
     def curvature(self) -> Floats:
         """Return a positive definite stand-in for minus the Hessian."""
+
+
+AnyProbe = TypeVar("AnyProbe", bound=Probe)
+
+
+def attempt(density: Callable[[Floats], AnyProbe], point: Floats) -> AnyProbe | None:
+    """Evaluate the density, or return None where it overflows."""
+    try:
+        return density(point)
+    except FloatingPointError:
+        return None
 
 
 def find_peak(density: Callable[[Floats], Probe], start: Floats) -> tuple[Floats, Probe]:
@@ -45,8 +59,8 @@ def find_peak(density: Callable[[Floats], Probe], start: Floats) -> tuple[Floats
         step[moving] = np.linalg.solve(curvature[np.ix_(moving, moving)], slope[moving])
         step = np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
         for length in (1.0, 0.4, 0.1):
-            trial = density(point + length * step)
-            if trial.log_density > probe.log_density:
+            trial = attempt(density, point + length * step)
+            if trial is not None and trial.log_density > probe.log_density:
                 point, probe = point + length * step, trial
                 break
         else:
@@ -103,7 +117,10 @@ class Profile:
         for taken in range(_MOST_STEPS):
             before = self._ridge[place][1]
             place += step
-            value = self._visit(place)
+            try:
+                value = self._visit(place)
+            except FloatingPointError:
+                return before < max(v for _, v in self._ridge.values()) - _DEPTH / 2
             if taken and not value > max(v for _, v in self._ridge.values()) - _DEPTH:
                 return True
             # A short fall allows a longer stride, above all along the flat side towards 0.
@@ -120,7 +137,10 @@ class Profile:
             if not coarse.any():
                 return
             first = int(np.argmax(coarse))
-            self._visit(float(places[first : first + 2].mean()))
+            try:
+                self._visit(float(places[first : first + 2].mean()))
+            except FloatingPointError:
+                break
         self.complete = False
 
     def _visit(self, place: float) -> float:

@@ -10,10 +10,17 @@ from reference_models import POSTERIORS, distances, paper_data, paper_model
 from sklearn.pipeline import make_pipeline
 
 from benchmarks.nuts_study import DESIGNS, Design, simulate
-from sksurv_bayes import BayesianCoxPH, FrailtyEncoder, GammaProcessPH, RidgeBlock, make_target
+from sksurv_bayes import (
+    BayesianCoxPH,
+    FrailtyEncoder,
+    GammaProcessPH,
+    PiecewiseExponentialPH,
+    RidgeBlock,
+    make_target,
+)
 from sksurv_bayes.exceptions import ApproximationWarning, ConvergenceWarning
 from sksurv_bayes.prediction import survival_curves
-from sksurv_bayes.priors import Exponential, Normal
+from sksurv_bayes.priors import Exponential, HalfCauchy, Normal
 
 # Short chains may diverge once or twice; the comparisons below say whether that mattered.
 ignore_divergences = pytest.mark.filterwarnings("ignore:.*draws diverged")
@@ -152,3 +159,17 @@ def test_a_fit_that_stops_short_warns():
         with pytest.warns(ConvergenceWarning, match="Raise max_iter"):
             model = paper_model("kidney", max_iter=1).fit(*paper_data("kidney"))
     assert not model[-1].diagnostics_["converged"]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_heavy_tailed_sds_with_three_events_stay_finite(seed):
+    design = Design(
+        10, 2, event_share=0.2, slope="treated", visits=2, estimator=PiecewiseExponentialPH
+    )
+    model, X, y = simulate(design, seed)
+    model[-1].set_params(sd_prior=HalfCauchy(1), coef_prior=Normal(30))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # Such a fit may well be in doubt.
+        model.fit(X, y)
+    assert np.isfinite(survival_curves(model, X, [0.1]).to_numpy()).all()
+    assert model[-1].posterior_.sd_summary()["lower"].max() < 5

@@ -20,6 +20,8 @@ from sksurv_bayes import (
 )
 from sksurv_bayes._estimators import setup
 from sksurv_bayes._inference import surface
+from sksurv_bayes._likelihoods import coupling
+from sksurv_bayes.exceptions import ApproximationWarning
 from sksurv_bayes.prediction import risk_scores, survival_curves
 
 FRAILTY = [FrailtyEncoder("g")]
@@ -76,6 +78,32 @@ def test_both_forms_agree(case, monkeypatch):
     curves = [survival_curves(model, rows, [0.6, 1.0]) for model in (low_rank, dense)]
     assert_allclose(curves[0]["mean"], curves[1]["mean"], atol=0.01)
     assert_allclose(curves[0]["sd"], curves[1]["sd"], rtol=0.1, atol=0.005)
+
+
+def with_strata(n_strata, nested):
+    X, y = grouped_data(300, 6)
+    strata = (
+        X["g"] % n_strata if nested else np.random.default_rng(1).integers(n_strata, size=len(X))
+    )
+    return make_pipeline(FrailtyEncoder("g"), BayesianCoxPH(strata="h")), X.assign(h=strata), y
+
+
+@pytest.mark.parametrize("nested", [False, True])
+def test_both_forms_agree_with_many_small_strata(nested, monkeypatch):
+    model, X, y = with_strata(100, nested)
+    dense = clone(model).fit(X, y)[-1]
+    monkeypatch.setattr(setup, "MOST_DENSE_LEVELS", 0)
+    low_rank = model.fit(X, y)[-1]
+    assert_agree(low_rank.summary(), dense.summary())
+    assert_agree(low_rank.posterior_.sd_summary(), dense.posterior_.sd_summary(), means=0.02)
+
+
+def test_strata_too_small_for_the_bins_warn(monkeypatch):
+    monkeypatch.setattr(setup, "MOST_DENSE_LEVELS", 0)
+    monkeypatch.setattr(coupling, "MOST_BINS", 64)
+    model, X, y = with_strata(700, nested=False)
+    with pytest.warns(ApproximationWarning, match="strata are too small"):
+        model.fit(X, y)
 
 
 def test_thousands_of_levels_need_no_square_matrix():
