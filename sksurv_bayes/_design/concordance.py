@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sksurv_bayes._design.outcome import Outcome
+from sksurv_bayes._design.outcome import Outcome, time_key
 from sksurv_bayes._jit import kernel
 from sksurv_bayes._typing import Floats, Ints
 
@@ -16,37 +16,20 @@ def concordance_index(
 
     A pair counts for the product of its weights, and for half of that if its risks are tied.
     """
-    n_rows, weights = len(risk), weights / weights.max()
-    by_risk = np.argsort(risk)
-    ordered = risk[by_risk]
-    bounds = np.empty((5, n_rows), dtype=np.int64)  # Rank; stratum's start, ties, stratum's end.
-    low = np.searchsorted(ordered, ordered - _TIED_RISK, side="left")
-    high = np.searchsorted(ordered, ordered + _TIED_RISK, side="right")
-    places = np.array([np.arange(n_rows), np.zeros_like(low), low, high, np.full(n_rows, n_rows)])
-    if strata is not None and strata.any():
-        # Ranks go stratum by stratum, so one tree serves them all.
-        keys = places + strata[by_risk] * n_rows
-        places = np.searchsorted(np.sort(keys[0]), keys)
-    bounds[:, by_risk] = places
-
-    # Times that are not negative sort as their bits do. The last bit puts a row that is still
-    # alive at a time after an event at that time.
-    def key(times: Floats, after: Ints | bool) -> Ints:
-        return (times.view(np.uint64) << np.uint64(1)) + np.asarray(after, dtype=np.uint64)
-
-    exits = key(outcome.lower, outcome.lower != outcome.upper)  # type: ignore[arg-type]
+    rising = outcome.falling_order()[::-1]
+    outcome, weights = outcome.take(rising), weights[rising] / weights.max()
+    bounds = _rank_bounds(risk[rising], None if strata is None else strata[rising])
     events = np.flatnonzero(outcome.event)
-    event_keys = key(outcome.upper[events], False)
-    order = np.argsort(event_keys)
-    events, event_keys = events[order], event_keys[order]
-
-    def count(keys: Ints) -> Floats:
-        order = np.argsort(keys)
-        return _count_later(events, event_keys, order, keys[order], weights, bounds)
-
-    totals = count(exits)
+    if outcome.from_intervals:
+        events = events[np.argsort(outcome.upper[events])]
+    # A row that is still alive at a time comes after an event at that time.
+    event_keys = time_key(outcome.upper[events], after=False)
+    exits = time_key(outcome.lower, outcome.lower != outcome.upper)
+    totals = _count_later(events, event_keys, np.arange(len(risk)), exits, weights, bounds)
     if outcome.entry is not None:
-        totals -= count(key(outcome.entry, True))
+        order = np.argsort(outcome.entry)
+        entries = time_key(outcome.entry[order], after=True)
+        totals -= _count_later(events, event_keys, order, entries, weights, bounds)
     lower, not_higher, pairs = totals
     # Other strata and later entries are taken off by subtraction, which can leave rounding.
     if not pairs > 1e-14 * weights[events].sum() * weights.sum():
@@ -57,6 +40,23 @@ def concordance_index(
     return float((lower + not_higher) / 2 / pairs)
 
 
+def _rank_bounds(risk: Floats, strata: Ints | None) -> Ints:
+    """Return each row's rank, and those at which its stratum starts, its ties do and both end."""
+    n_rows, by_risk = len(risk), np.argsort(risk)
+    ordered, ranks = risk[by_risk], np.arange(len(risk))
+    places = np.column_stack([ranks, 0 * ranks, ranks, ranks + 1, np.full(n_rows, n_rows)])
+    close = np.diff(ordered, prepend=-np.inf, append=np.inf) <= 2 * _TIED_RISK
+    tied = np.flatnonzero(close[1:] | close[:-1])
+    places[tied, 2] = np.searchsorted(ordered, ordered[tied] - _TIED_RISK, side="left")
+    places[tied, 3] = np.searchsorted(ordered, ordered[tied] + _TIED_RISK, side="right")
+    if strata is not None and strata.any():
+        # Ranks go stratum by stratum, so one tree serves them all.
+        keys = places + strata[by_risk, None] * n_rows
+        places = np.searchsorted(np.sort(keys[:, 0]), keys)
+    ranks[by_risk] = ranks.copy()
+    return places.take(ranks, axis=0)
+
+
 @kernel
 def _count_later(
     events: Ints, event_keys: Ints, rows: Ints, row_keys: Ints, weights: Floats, bounds: Ints
@@ -64,18 +64,23 @@ def _count_later(
     """Over events, weigh the rows with a later key: of lower risk, of no higher risk, and all."""
     tree = np.zeros(len(rows) + 1)  # A Fenwick tree over the ranks of risk.
     totals, below = np.zeros(3), np.zeros(4)
-    waiting = len(rows) - 1
+    waiting, everything = len(rows) - 1, 0.0
     for index in range(len(events) - 1, -1, -1):
         while waiting >= 0 and row_keys[waiting] > event_keys[index]:
             row = rows[waiting]
-            node, weight = bounds[0, row] + 1, weights[row]
+            node, weight = bounds[row, 0] + 1, weights[row]
+            everything += weight
             while node < len(tree):
                 tree[node] += weight
                 node += node & -node
             waiting -= 1
         event = events[index]
         for bound in range(4):
-            node, total = bounds[bound + 1, event], 0.0
+            node, total = bounds[event, bound + 1], 0.0
+            if node == len(rows):
+                node, total = 0, everything
+            elif bound == 2 and node == bounds[event, 2] + 1:
+                node, total = 0, below[1]  # It ties only with itself, which is not in the tree.
             while node > 0:
                 total += tree[node]
                 node -= node & -node

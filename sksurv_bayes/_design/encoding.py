@@ -53,7 +53,7 @@ class Encoding:
     def encode(self, frame: pd.DataFrame) -> Rows:
         """Turn a table with the training columns into arrays."""
         n_rows, frailties = len(frame), self.layout.frailties
-        dense: Floats = np.empty((n_rows, len(self.centres)))
+        dense: Floats = np.empty((n_rows, len(self.centres)), order="F")  # As pandas keeps columns.
         dense[:, self.destinations] = read_numbers(frame, self.sources)
         for dummies in self.dummies:
             dummies.fill(dense, dummies.codes.known_codes(frame, "level"))

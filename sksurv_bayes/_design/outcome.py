@@ -45,11 +45,30 @@ class Outcome:
         entry = None if self.entry is None else self.entry[rows]
         return Outcome(self.lower[rows], self.upper[rows], entry, self.from_intervals)
 
+    def falling_order(self) -> Ints:
+        """Order the rows by falling `lower`, with exact events last among ties."""
+        exact = self.lower == self.upper
+        if self.heavily_tied:
+            ranks, times = pd.factorize(self.lower, sort=True)
+            return stable_order(2 * (len(times) - 1 - ranks) + exact)
+        return np.argsort(~time_key(self.lower, ~exact))
+
     def distinct_times(self) -> Floats:
         """Every finite bound, once and in order."""
         if not self.from_intervals:
             return np.sort(pd.unique(self.lower)) if self.heavily_tied else np.unique(self.lower)
         return np.unique(np.concatenate([self.lower, self.upper[self.event]]))
+
+
+def time_key(times: Floats, after: Bools | bool) -> Ints:
+    """Return integers that sort as the times do, and among ties put those marked `after` last."""
+    # Floats that are not negative sort as their bits do, and leave one bit to spare.
+    return (times.view(np.uint64) << np.uint64(1)) + np.asarray(after, dtype=np.uint64)
+
+
+def stable_order(codes: Ints) -> Ints:
+    """Order codes that are not negative. Up to 16 bits NumPy does it by radix, in linear time."""
+    return np.argsort(codes.astype(np.min_scalar_type(codes.max())), kind="stable")
 
 
 def read_outcome(y: Any, n_rows: int | None = None) -> Outcome:

@@ -11,7 +11,7 @@ from sksurv_bayes._design.columns import ColumnRoles, assign_roles
 from sksurv_bayes._design.encoding import Dummies, Encoding, read_numbers, rotate_wide_terms
 from sksurv_bayes._design.labels import LabelCodes
 from sksurv_bayes._design.layout import Layout, Rows, Term
-from sksurv_bayes._design.outcome import Outcome
+from sksurv_bayes._design.outcome import Outcome, stable_order
 from sksurv_bayes._design.standardise import Moments, centre_and_scale, column_moments, gather
 from sksurv_bayes._memory import require_memory
 from sksurv_bayes._tables import describe_rows, numeric_values
@@ -86,18 +86,8 @@ def prepare_training(
 
 def time_order(outcome: Outcome, strata: Ints) -> Ints:
     """Order rows by stratum, then by falling time, with the censored first among ties."""
-    if outcome.heavily_tied:
-        ranks, times = pd.factorize(outcome.lower, sort=True)
-        order = _stable_order(2 * (len(times) - 1 - ranks) + outcome.event)
-    else:
-        # Floats that are not negative sort as their bits do, which leaves one bit for the event.
-        order = np.argsort(~((outcome.lower.view(np.uint64) << np.uint64(1)) + ~outcome.event))
-    return order[_stable_order(strata[order])] if strata.any() else order
-
-
-def _stable_order(codes: Ints) -> Ints:
-    # NumPy sorts integers of up to 16 bits by radix, in linear time.
-    return np.argsort(codes.astype(np.min_scalar_type(codes.max())), kind="stable")
+    order = outcome.falling_order()
+    return order[stable_order(strata[order])] if strata.any() else order
 
 
 def _rows_that_count(outcome: Outcome, weights: Floats) -> Ints:

@@ -27,11 +27,15 @@ def monotone_likelihood(
     if first > 0.999 * events.last:
         first = events.last / 2  # With one event time, any span will do.
     inner = inner[inner > first]
+    typical_time = events.median
+    if typical_time == events.last and (outcome.lower == outcome.upper).any():
+        # A spike at the last time has no limit but the prior of the level before it.
+        typical_time = float(np.sqrt(first * events.last))
     events.check_size(len(inner) + 4)
     baseline = MonotoneBaseline.build(
         np.concatenate([[first], inner, [events.last]]),
         origin=events.origin,
-        typical_time=events.median,
+        typical_time=typical_time,
         log_time=log_time,
         n_strata=events.n_strata,
         crude_rate=events.crude_rate,

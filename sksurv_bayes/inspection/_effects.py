@@ -11,6 +11,7 @@ from sksurv_bayes._design.layout import Rows
 from sksurv_bayes._design.outcome import read_weights
 from sksurv_bayes._fitted import Fitted, index_of, unwrap
 from sksurv_bayes._posterior.tables import Summary, summarise_draws, tail_probability
+from sksurv_bayes._terms.base import TermTransformer
 from sksurv_bayes._threads import use_cores
 from sksurv_bayes._typing import Floats, Ints
 from sksurv_bayes.inspection._population import Population, condense
@@ -151,7 +152,8 @@ class _Average:
     """Draws of the rows' average restricted mean.
 
     Setting a column usually moves every row's log hazard alike. What the rows have in common
-    is kept apart as a shift, so that the rest is condensed once for all values.
+    is kept apart as a shift, so that the rest is condensed once for all values. If our own terms
+    are the only steps, what holds for two values holds for all, and one row then gives the shift.
     """
 
     def __init__(self, fitted: Fitted, areas: Areas, table: RawTable, sample_weight: Any) -> None:
@@ -160,16 +162,19 @@ class _Average:
         self._shares = weights / weights.sum()
         self._rest: Rows | None = None
         self._populations: dict[int, Population] = {}
+        self._common, self._last_value = np.empty(0, dtype=bool), None
+        self._only_shifts = False
 
     def with_value(self, name: str, value: Any) -> Floats:
         draws = self._fitted.posterior._draws
-        rows = self._fitted.rows(self._table.changed({name: value}))
-        first, offset = rows.dense[0], rows.offset[0]
-        common = np.ptp(rows.dense, axis=0) <= 1e-12 * (1 + np.abs(first))
-        shift = (first * common) @ draws.dense_effects(slice(len(first))) + offset
-        rest = replace(rows, dense=rows.dense * ~common, offset=rows.offset - offset)
-        if self._rest is None or not _same(rest, self._rest):
-            self._rest, self._populations = rest, {}
+        needed = slice(1 if self._only_shifts else None)
+        rows = self._fitted.rows(self._table.changed({name: value}, needed))
+        first, offset = rows.dense[0].copy(), rows.offset[0]
+        if not self._only_shifts:
+            self._set_apart(rows, value)
+        rest = self._rest
+        assert rest is not None
+        shift = (first * self._common) @ draws.dense_effects(slice(len(first))) + offset
         total = np.zeros(draws.n_draws)
         for stratum, positions in rest.by_stratum():
             population = self._populations.get(stratum)
@@ -179,6 +184,16 @@ class _Average:
                     self._populations[stratum] = population
             total += population.total(self._areas.at(stratum, population.log_hazards + shift))
         return total
+
+    def _set_apart(self, rows: Rows, value: Any) -> None:
+        self._common = np.ptp(rows.dense, axis=0) <= 1e-12 * (1 + np.abs(rows.dense[0]))
+        rows.dense[:, self._common] = 0.0
+        rest = replace(rows, offset=rows.offset - rows.offset[0])
+        if self._rest is None or not _same(rest, self._rest):
+            self._rest, self._populations = rest, {}
+        elif value != self._last_value and len(rows) > 1:
+            self._only_shifts = all(isinstance(s, TermTransformer) for s in self._fitted.steps)
+        self._last_value = value
 
 
 def _same(one: Rows, other: Rows) -> bool:

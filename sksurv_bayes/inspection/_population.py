@@ -12,13 +12,14 @@ from sksurv_bayes._design.layout import Rows
 from sksurv_bayes._jit import kernel
 from sksurv_bayes._posterior.draws import Draws
 from sksurv_bayes._posterior.survival import BLOCK
-from sksurv_bayes._threads import chunks
+from sksurv_bayes._threads import chunks, parallel_map
 from sksurv_bayes._typing import Floats
 from sksurv_bayes.prediction._restricted_mean import LATTICE_STEP
 
 _LARGEST_LOG_HAZARD = 300.0
 # So few rows are no more than the lattice would have nodes, and stand for themselves.
 _FEW_ROWS = 64
+_SHARES = 4
 
 
 @dataclass(frozen=True)
@@ -42,16 +43,31 @@ def condense(draws: Draws, rows: Rows, weights: Floats) -> Population:
 
     if len(rows) <= _FEW_ROWS:
         return Population(log_hazards(slice(None)), weights[:, None])
-    first, masses = 0, np.zeros((0, draws.n_draws))
-    for part in chunks(len(rows), BLOCK // draws.n_draws):
-        values = log_hazards(part)
-        below = max(first - (int(np.floor(values.min() / LATTICE_STEP)) - 2), 0)
-        above = max(int(np.floor(values.max() / LATTICE_STEP)) + 4 - first - len(masses), 0)
-        if below or above:
-            first, masses = first - below, np.pad(masses, [(below, above), (0, 0)])
-        _spread(values, weights[part], LATTICE_STEP, first, masses)
-    used = np.flatnonzero(masses.any(axis=1))
-    return Population((first + used[:, None]) * LATTICE_STEP, masses[used])
+
+    def lattice(share: slice) -> tuple[int, Floats]:
+        first = 0
+        masses: Floats = np.zeros((draws.n_draws, 0))  # A draw's nodes lie together, for the cache.
+        for part in chunks(share.stop - share.start, BLOCK // draws.n_draws):
+            block = slice(share.start + part.start, share.start + part.stop)
+            values = log_hazards(block)
+            low, high = np.floor(np.array([values.min(), values.max()]) / LATTICE_STEP)
+            first, masses = _widened(first, masses, int(low) - 2, int(high) + 4)
+            _spread(values, weights[block], LATTICE_STEP, first, masses)
+        return first, masses
+
+    shares = chunks(len(rows), max(-(-len(rows) // _SHARES), 1000))
+    (first, masses), *others = parallel_map(lattice, shares, len(rows) * draws.n_draws)
+    for start, more in others:
+        first, masses = _widened(first, masses, start, start + more.shape[1])
+        masses[:, start - first : start - first + more.shape[1]] += more
+    used = np.flatnonzero(masses.any(axis=0))
+    return Population((first + used[:, None]) * LATTICE_STEP, masses.T[used])
+
+
+def _widened(first: int, masses: Floats, start: int, stop: int) -> tuple[int, Floats]:
+    """Extend a lattice that begins at node `first` to cover the nodes from `start` to `stop`."""
+    below, above = max(first - start, 0), max(stop - first - masses.shape[1], 0)
+    return first - below, np.pad(masses, [(0, 0), (below, above)]) if below or above else masses
 
 
 @kernel
@@ -60,13 +76,17 @@ def _spread(values: Floats, weights: Floats, step: float, first: int, masses: Fl
 
     `step` is an argument because numba's cache would not notice a change in another file.
     """
+    density = 1 / step
     for row in range(len(values)):
         for draw in range(values.shape[1]):
-            place = values[row, draw] / step - first
-            cell = int(place)
-            x = place - cell
-            outer, inner = weights[row] * x * (x - 1) / 6, weights[row] * (x + 1) * (x - 2) / 2
-            masses[cell - 1, draw] -= outer * (x - 2)
-            masses[cell, draw] += inner * (x - 1)
-            masses[cell + 1, draw] -= inner * x
-            masses[cell + 2, draw] += outer * (x + 1)
+            place = values[row, draw] * density - first
+            x = place - np.floor(place)
+            nodes = masses[draw, int(place) - 1 :]
+            outer, inner = (
+                weights[row] * x * (x - 1) * (1 / 6),
+                weights[row] * (x + 1) * (x - 2) / 2,
+            )
+            nodes[0] -= outer * (x - 2)
+            nodes[1] += inner * (x - 1)
+            nodes[2] -= inner * x
+            nodes[3] += outer * (x + 1)
