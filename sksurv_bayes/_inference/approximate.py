@@ -10,9 +10,10 @@ import numpy as np
 from sksurv_bayes._inference.assemble import assemble
 from sksurv_bayes._inference.elimination import EliminatedFactor
 from sksurv_bayes._inference.model import LatentModel
+from sksurv_bayes._inference.nodes import Anchor, Node
 from sksurv_bayes._inference.result import Inference
 from sksurv_bayes._inference.skewness import Skew, measure_skew, no_skew
-from sksurv_bayes._inference.surface import Anchor, Node, Surface
+from sksurv_bayes._inference.surface import Surface
 from sksurv_bayes._quadrature.aghq import Quadrature, integrate
 from sksurv_bayes._quadrature.marginal import Marginal
 from sksurv_bayes._typing import Floats

@@ -6,9 +6,9 @@ import numpy as np
 
 from sksurv_bayes._inference.elimination import EliminatedFactor
 from sksurv_bayes._inference.model import LatentModel
+from sksurv_bayes._inference.nodes import Anchor, Node
 from sksurv_bayes._inference.result import EliminatedLevels, Mixture
 from sksurv_bayes._inference.skewness import Skew
-from sksurv_bayes._inference.surface import Anchor, Node
 from sksurv_bayes._likelihoods.base import Centre, PosteriorView
 from sksurv_bayes._threads import chunks
 from sksurv_bayes._typing import Floats

@@ -10,15 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+from sksurv_bayes._inference.bends import BATCH, Bends
 from sksurv_bayes._inference.model import LatentModel
 from sksurv_bayes._inference.newton import Mode
-from sksurv_bayes._likelihoods.base import Point
-from sksurv_bayes._threads import chunks, parallel_map
+from sksurv_bayes._threads import chunks
 from sksurv_bayes._typing import Floats, Ints
 
-# Directions are evaluated together, in batches of about this many values of η.
-_BATCH = 60_000
-_PROBE = 0.02  # The largest change of a log hazard in a finite difference.
 # While one sd of a coefficient moves no log hazard by more than this, its skewness is no larger.
 _NORMAL_REACH = 0.05
 # Past this skewness a coefficient's sd is over 1 % off, and it is integrated along its line.
@@ -79,7 +76,7 @@ def measure_skew(model: LatentModel, mode: Mode, blur: Floats | None) -> Skew:
         stand_in, true = _own_slopes(model, mode)
         slope, row_variances = slope + stand_in[0] - true[0], row_variances + stand_in[1] - true[1]
     if directions.shape[1] > model.first_level or (reach > _NORMAL_REACH).any():
-        bends = _Bends(model, mode, directions)
+        bends = Bends(model, mode, directions)
         slope, row_variances = slope - bends.total, row_variances + bends.row_variances
     shift = -0.5 * factor.solve(slope)
     # The terms are those of a series, which says nothing of a row past a variance of 1.
@@ -89,7 +86,7 @@ def measure_skew(model: LatentModel, mode: Mode, blur: Floats | None) -> Skew:
 
     candidates = np.flatnonzero((reach > _SKEWED) & (model.fixed_precision[: len(sds)] > 0))
     directions = _covariance_columns(model, mode, candidates) / sds[candidates]
-    skewness = np.abs(_Bends(model, mode, directions).along)
+    skewness = np.abs(Bends(model, mode, directions).along)
     chosen = np.argsort(-skewness)[: min(_MOST_LINES, int((skewness > _SKEWED).sum()))]
     stretches: Floats = np.empty(0)
     directions, coordinates = _independent(directions[:, chosen], candidates[chosen], sds)
@@ -133,7 +130,7 @@ def _own_slopes(
         directions[levels, term] = np.sqrt(own[levels])
     variances, true = (
         model.matrix.levels @ own[model.first_level :],
-        _Bends(model, mode, directions),
+        Bends(model, mode, directions),
     )
     return (_hessian_times(model, mode, variances), variances), (-true.total, true.row_variances)
 
@@ -146,72 +143,6 @@ def _hessian_times(model: LatentModel, mode: Mode, change_of_eta: Floats) -> Flo
     moved = model.evaluate(model.eta(column) + length * change_of_eta[:, None], column)
     gradient = model.pull_back(moved.eta_gradient[:, 0], moved.baseline_gradient[:, 0])
     return (position.gradient - gradient) / length
-
-
-class _Bends:
-    """Second differences of the likelihood's gradient along directions.
-
-    `total` is their sum, `along` the third derivative along each direction, and `row_variances`
-    the sum of squares of the changes of each row's log expected events.
-    """
-
-    def __init__(self, model: LatentModel, mode: Mode, directions: Floats) -> None:
-        self._model, self._position, self._directions = model, mode.position, directions
-        n_rows, n_baseline = model.matrix.n_rows, model.likelihood.n_baseline
-        by_eta, by_baseline = np.zeros(n_rows), np.zeros(n_baseline)
-        self.row_variances, self.along = np.zeros(n_rows), np.empty(directions.shape[1])
-        self.total: Floats = np.zeros(model.size)
-        if not directions.size:
-            return
-        self._eta = model.eta(mode.position.coefficients[:, None])
-        batches = chunks(directions.shape[1], max(_BATCH // n_rows, 8))
-        # A few batches at a time, so that memory does not grow with the number of directions.
-        for group in chunks(len(batches), 4):
-            results = parallel_map(self._batch, batches[group], 4 * n_rows * 8)
-            for eta_part, baseline_part, variances in results:
-                by_eta += eta_part
-                by_baseline += baseline_part
-                self.row_variances += variances
-        self.total = model.pull_back(by_eta, by_baseline)
-
-    def _batch(self, batch: slice) -> tuple[Floats, Floats, Floats]:
-        model, point, directions = self._model, self._position.point, self._directions[:, batch]
-        moves, of_baseline = (
-            model.change_of_eta(directions),
-            directions[: len(point.baseline_gradient)],
-        )
-        length = _probe_lengths(moves, of_baseline)
-        centre, steps = self._position.coefficients[:, None], moves * length
-        ahead = model.evaluate(self._eta + steps, centre + directions * length)
-        behind = model.evaluate(
-            np.subtract(self._eta, steps, out=steps), centre - directions * length
-        )
-        by_eta = ahead.eta_gradient
-        by_eta += behind.eta_gradient
-        by_eta -= 2 * point.eta_gradient
-        by_baseline = (
-            ahead.baseline_gradient + behind.baseline_gradient - 2 * point.baseline_gradient
-        )
-        scale = length**-2
-        along = np.einsum("ij,ij->j", moves, by_eta) + (of_baseline * by_baseline).sum(axis=0)
-        self.along[batch] = along * scale
-        return by_eta @ scale, by_baseline @ scale, _relative_squares(point, ahead) @ scale
-
-
-def _probe_lengths(moves: Floats, of_baseline: Floats) -> Floats:
-    """Choose how far to go along each direction for a finite difference."""
-    size = np.maximum(moves.max(axis=0), -moves.min(axis=0)) + np.abs(of_baseline).sum(axis=0)
-    return _PROBE / np.maximum(size, _PROBE)
-
-
-def _relative_squares(point: Point, moved: Point) -> Floats:
-    """Square the relative changes of the rows' curvatures.
-
-    These are the changes of η less those of the baseline, which is all that a row can feel.
-    """
-    change = moved.curvature - point.curvature
-    change /= np.maximum(point.curvature, 1e-100)
-    return np.square(change, out=change)
 
 
 def _covariance_columns(model: LatentModel, mode: Mode, which: Ints) -> Floats:
@@ -241,7 +172,7 @@ def _line_moments(
 ) -> tuple[Floats, Floats]:
     """Integrate the posterior along each direction; return the means and the sds."""
     # The line itself explains half its third derivative of the shift; the rest tilts it.
-    tilts = np.clip(first_order - _Bends(model, mode, directions).along / 2, -1.0, 1.0)
+    tilts = np.clip(first_order - Bends(model, mode, directions).along / 2, -1.0, 1.0)
     centre = mode.position.coefficients[:, None]
     eta, moves = model.eta(centre), model.change_of_eta(directions)
     means, sds = np.empty((2, len(tilts)))
@@ -249,7 +180,7 @@ def _line_moments(
         log_density = _LINE * (tilt + direction @ mode.prior.gradient)
         log_density -= 0.5 * _LINE**2 * (direction**2 @ mode.prior.precision)
         of_baseline = direction[: model.likelihood.n_baseline, None]
-        for part in chunks(len(_LINE), max(10 * _BATCH // len(eta), 4)):
+        for part in chunks(len(_LINE), max(10 * BATCH // len(eta), 4)):
             log_density[part] += model.evaluate(
                 eta + moves[:, line, None] * _LINE[part],
                 centre[: len(of_baseline)] + of_baseline * _LINE[part],
