@@ -98,8 +98,10 @@ def parallel_map(
     function: Callable[[Item], Result], items: Sequence[Item], size: int
 ) -> list[Result]:
     """Apply `function` to each item, on several threads if the job's `size` is worth it."""
+    if len(items) == 1:
+        return [function(items[0])]
     pool = _pool.get()
-    if pool is None or len(items) < 2 or size < _SMALLEST_SHARED_JOB:
+    if pool is None or size < _SMALLEST_SHARED_JOB:
         return [function(item) for item in items]
     return list(pool.map(_with_our_settings(function), items))
 

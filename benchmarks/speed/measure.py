@@ -27,7 +27,8 @@ def measure(job, warm_up=None):
     with contextlib.suppress(OSError):
         Path("/proc/self/clear_refs").write_text("5")
     before, times, peak = _status("VmRSS"), [], None
-    while not times or sum(times) < _SECONDS or (len(times) < 3 and times[0] < _LONG_RUN):
+    deadline = time.perf_counter() + _SECONDS
+    while not times or time.perf_counter() < deadline or (len(times) < 3 and times[0] < _LONG_RUN):
         result = None
         start = time.perf_counter()
         result = job()

@@ -77,7 +77,7 @@ class Cholesky:
 
     def solve(self, values: Floats) -> Floats:
         """Multiply by the inverse."""
-        return lapack.dpotrs(self.lower, values, lower=True)[0] if values.size else values.copy()
+        return lapack.dpotrs(self.lower, values, 1)[0] if values.size else values.copy()
 
 
 class DenseFactor:

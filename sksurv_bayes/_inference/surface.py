@@ -52,7 +52,10 @@ class Surface:
         self._anchors: list[Anchor] = []
         footprint = 10 * model.matrix.n_rows + 4 * model.size * model.n_core + 1
         self._most_anchors = int(np.clip(_REMEMBERED_FLOATS // footprint, 3, 64))
-        self._template = model.first_log_sds()
+        self._template, self._ones = model.first_log_sds(), np.ones(len(model.blocks))
+        # Any change of a frailty's sd rules out reuse, so it outweighs the others.
+        self._frailty_weight = 1e6 * model.is_frailty
+        self._may_reuse = not blurred and not model.is_frailty.all()
 
     def log_prior(self, dimension: int, log_sd: Floats) -> Floats:
         """Return the log prior density of one learned log sd."""
@@ -68,7 +71,7 @@ class Surface:
         self.n_evaluations += 1
         self._on_evaluation()
         nearest = self._nearest(log_sds)
-        if nearest and not self._blurred and (node := self._reuse(nearest, log_sds, log_prior)):
+        if nearest and self._may_reuse and (node := self._reuse(nearest, log_sds, log_prior)):
             return node
         anchor = self._solve(log_sds, nearest)
         core, still = anchor.mode.factor.core, np.zeros(self.model.n_core)
@@ -77,10 +80,9 @@ class Surface:
     def _nearest(self, log_sds: Floats) -> Anchor | None:
         if not self._anchors:
             return None
-        gaps = np.array([anchor.log_sds for anchor in self._anchors]) - log_sds
-        # Any change of a frailty's sd rules out reuse, so it outweighs the others.
-        distances = (gaps**2).sum(axis=1) + 1e6 * np.abs(gaps[:, self.model.is_frailty]).sum(axis=1)
-        self._anchors.append(self._anchors.pop(int(np.argmin(distances))))
+        gaps = np.abs(np.array([anchor.log_sds for anchor in self._anchors]) - log_sds)
+        distances = (gaps * (gaps + self._frailty_weight)).dot(self._ones)
+        self._anchors.append(self._anchors.pop(distances.argmin()))
         return self._anchors[-1]
 
     def _reuse(self, anchor: Anchor, log_sds: Floats, log_prior: float) -> Node | None:

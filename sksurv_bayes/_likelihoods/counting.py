@@ -65,7 +65,7 @@ class CountingLikelihood:
         axis = self.axis
         shift = eta.max(axis=0)
         eta -= shift
-        value = np.dot(self._event_weights, eta)
+        value = self._event_weights.dot(eta)
         relative_risk = np.exp(eta, out=eta)
         risk_sum = axis.risk_sets.sums(self.weights, relative_risk)
         if self._prior_rate:
@@ -75,8 +75,8 @@ class CountingLikelihood:
             )
             value += self._constant
             risk_sum += self._prior_rate * np.exp(-shift)
-        jumps = np.zeros_like(risk_sum)
-        value -= np.dot(axis.events, np.log(axis.at_times(risk_sum)))
+        jumps = np.zeros(risk_sum.shape)
+        value -= axis.events.dot(np.log(axis.at_times(risk_sum)))
         _expected_jumps(axis.position, axis.n_tied, self.counts, risk_sum, jumps, value)
         expected_events = axis.risk_sets.exposure(jumps)  # μ
         expected_events *= relative_risk
@@ -152,7 +152,7 @@ class CountingLikelihood:
 
     def _mixing(self, risk_sum: Floats) -> tuple[Floats, Floats]:
         """Row p of M is own[p] times the risk-set sum at p, plus following[p] times the next."""
-        own, following = np.zeros_like(risk_sum), np.zeros_like(risk_sum)
+        own, following = np.zeros(len(risk_sum)), np.zeros(len(risk_sum))
         axis = self.axis
         _mixing_weights(axis.position, axis.n_tied, self.counts, risk_sum, own, following)
         return own, following

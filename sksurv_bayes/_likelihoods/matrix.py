@@ -40,7 +40,7 @@ class DesignMatrix:
         product = np.empty((self.n_rows, effects.shape[1]))
 
         def share(rows: slice) -> None:
-            np.dot(self.dense[rows], dense_effects, out=product[rows])
+            self.dense[rows].dot(dense_effects, out=product[rows])
             if self.n_levels:
                 columns, multipliers = self.level_columns[rows], self.multipliers[rows]
                 _add_levels(columns, multipliers, level_effects, product[rows])
@@ -50,10 +50,13 @@ class DesignMatrix:
 
     def transposed_times(self, values: Floats) -> Floats:
         """Return [X, Z]ᵀ @ values, for a vector of values."""
-        parts = parallel_map(
-            lambda rows: np.dot(values[rows], self.dense[rows]), self._shares, self.dense.size
-        )
-        product = sum(parts[1:], parts[0])
+        if len(self._shares) == 1:
+            product = values.dot(self.dense)
+        else:
+            parts = parallel_map(
+                lambda rows: values[rows].dot(self.dense[rows]), self._shares, self.dense.size
+            )
+            product = sum(parts[1:], parts[0])
         return np.concatenate([product, self.level_totals(values)]) if self.n_levels else product
 
     def level_totals(self, values: Floats) -> Floats:

@@ -31,7 +31,7 @@ class TimeAxis:
 
     def at_times(self, values: Floats) -> Floats:
         """Pick each time's first position, the one with its whole risk set."""
-        return values if len(values) == len(self.times) else values[self.position[:-1]]
+        return values if len(values) == len(self.times) else values.take(self.position[:-1], 0)
 
     def add_positions(self, values: Floats) -> Floats:
         """Add up each time's one or two positions."""
