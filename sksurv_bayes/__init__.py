@@ -7,7 +7,7 @@ from sksurv_bayes._estimators.gamma_process import GammaProcessPH
 from sksurv_bayes._estimators.monotone import MonotoneSplinePH
 from sksurv_bayes._estimators.piecewise import PiecewiseExponentialPH
 from sksurv_bayes._persistence import load, save
-from sksurv_bayes._terms import BSplineBasis, FrailtyEncoder, RidgeBlock, SpatialBasis
+from sksurv_bayes._transformers import BSplineBasis, FrailtyEncoder, RidgeBlock, SpatialBasis
 
 __version__ = "0.1.0"
 

@@ -7,7 +7,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from sksurv_bayes._extras import import_extra
-from sksurv_bayes._score_table import ScoreTable, input_names
+from sksurv_bayes._scoring.inputs import input_names
+from sksurv_bayes._scoring.table import ScoreTable
 
 __all__ = ["score_partitions"]
 

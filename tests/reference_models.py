@@ -13,6 +13,7 @@ from sksurv_bayes.priors import Exponential, Normal
 REFERENCE = Path(__file__).parent / "reference"
 POSTERIORS = json.loads((REFERENCE / "posterior.json").read_text())
 R_FITS = json.loads((REFERENCE / "r_survival.json").read_text())["fits"]
+R_EXTENSIONS = json.loads((REFERENCE / "r_extensions.json").read_text())
 FLAT = Normal(1e6)
 
 

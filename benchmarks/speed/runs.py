@@ -47,6 +47,19 @@ def _ours(workload, job):
     return _run([sys.executable, "-m", "benchmarks.speed.ours", job, workload])
 
 
+def beside_release(workload, job, python, repeats):
+    """Take turns with another installed version; return its records, and ours."""
+    with tempfile.TemporaryDirectory() as folder:
+        # From the project's own folder, it would import our package in place of its own.
+        (Path(folder) / "benchmarks").symlink_to(ROOT / "benchmarks")
+        command = ["-m", "benchmarks.speed.ours", job, workload]
+        pairs = [
+            (_run([python, *command], folder), _run([sys.executable, *command]))
+            for _ in range(repeats)
+        ]
+    return zip(*pairs, strict=True)
+
+
 @functools.cache
 def peer(name, workload, python):
     if name not in R_PEERS:
@@ -80,10 +93,10 @@ def start_up():
     return first, *(statistics.median(times) for times in zip(*pairs, strict=True))
 
 
-def _run(command):
+def _run(command, folder=ROOT):
     if not shutil.which(command[0]):
         return {"problem": f"missing ({command[0]})"}
-    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False)
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
     for line in done.stdout.splitlines():
         if line.startswith("RESULT "):
             record = json.loads(line.removeprefix("RESULT "))

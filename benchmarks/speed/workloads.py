@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-DATA = Path(__file__).parents[2] / "sksurv_bayes" / "datasets" / "data"
+DATA = Path(__file__).resolve().parents[2] / "sksurv_bayes" / "datasets" / "data"
 FRAILTY_SD = 0.8
 CURVES = (lambda u: np.sin(4 * u), lambda u: 0.5 * (np.cos(5 * u) - 1.5 * u), lambda u: 0.4 * u)
 

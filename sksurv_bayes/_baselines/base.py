@@ -6,19 +6,22 @@ from typing import Protocol
 
 from sksurv_bayes._typing import Floats, Ints
 
+# Logs of hazards are capped here, so that a relative hazard times a baseline is still a float.
+LARGEST_LOG = 300.0
+
 
 @dataclass(frozen=True)
 class BaselineInputs:
     """The joint draws that a baseline depends on, with a column a draw.
 
-    `remoteness` is a draw's squared distance from its Gaussian's mean, over the average of that,
-    less 1.
+    `fits` says which conditional fit each draw belongs to. `mahalanobis_excess` is its squared
+    distance from that Gaussian's mean, over the average of that, less 1.
     """
 
     core: Floats
-    anchors: Ints
+    fits: Ints
     normals: Callable[[int], Floats]  # So many rows of the stratum's own standard normal noise.
-    remoteness: Floats | float = 0.0
+    mahalanobis_excess: Floats | float = 0.0
 
 
 class Curves(Protocol):
@@ -37,6 +40,10 @@ class Baseline(Protocol):
     @property
     def is_step(self) -> bool:
         """Whether the cumulative hazard is constant between `break_times`."""
+
+    @property
+    def n_noise_rows(self) -> int:
+        """The most rows of noise that drawing a stratum takes."""
 
     def break_times(self, stratum: int) -> Floats:
         """Return the times between which the hazard is smooth, in order."""

@@ -38,21 +38,21 @@ class MonotoneBaseline(SplineBaseline):
     ) -> "MonotoneBaseline":
         """Centre the prior on a constant hazard, with a random walk on the log of the slope."""
         padded = _padded(_clock(knots, knots[0], log_time))
-        sites = np.convolve(padded[1:-1], np.ones(_DEGREE) / _DEGREE, mode="valid")
-        log_times = np.log(knots[0]) + (sites if log_time else np.log1p(sites))
-        size, middle = len(sites), int(np.argmin(np.abs(log_times - np.log(typical_time))))
-        mixing = np.eye(size)
-        mixing[1:, 1:] = random_walk(size - 1, 1)[0]
-        # Anchoring the level where the data are keeps the posterior near normal.
-        climbs = np.tri(size, size - 1, -1)
+        greville = np.convolve(padded[1:-1], np.ones(_DEGREE) / _DEGREE, mode="valid")
+        log_times = np.log(knots[0]) + (greville if log_time else np.log1p(greville))
+        size, middle = len(greville), int(np.argmin(np.abs(log_times - np.log(typical_time))))
+        prior_root = np.eye(size)
+        prior_root[1:, 1:] = random_walk(size - 1, 1)[0]
+        # The free coefficient is the one where the data are, which keeps the posterior near normal.
+        partial_sums = np.tri(size, size - 1, -1)
         return cls(
             knots=knots,
             origin=origin,
             n_strata=n_strata,
             centre=np.append(np.log(crude_rate) + log_times[middle], np.log(np.diff(log_times))),
-            mixing=mixing,
+            prior_root=prior_root,
             free_sds=_FREE_SDS,
-            accumulate=np.column_stack([np.ones(size), climbs - climbs[middle]]),
+            accumulate=np.column_stack([np.ones(size), partial_sums - partial_sums[middle]]),
             n_signed=1,
             log_time=log_time,
         )
@@ -61,12 +61,12 @@ class MonotoneBaseline(SplineBaseline):
         """Express the cumulative hazard over (start, stop], for the rows where that is a span."""
         quantities = []
         if len(rows := np.flatnonzero((stop > start) & (start == 0))):
-            level = self._basis(stop[rows])
-            quantities.append(LogQuantity(rows, level, sparse.csr_array(level.shape), "none"))
+            linear = self._basis(stop[rows])
+            quantities.append(LogQuantity(rows, linear, sparse.csr_array(linear.shape), "none"))
         if len(rows := np.flatnonzero((stop > start) & (start > 0))):
-            level = self._basis(start[rows])
-            rise = self._basis(stop[rows]) - level
-            quantities.append(LogQuantity(rows, level, rise, "log_expm1"))
+            linear = self._basis(start[rows])
+            rise = self._basis(stop[rows]) - linear
+            quantities.append(LogQuantity(rows, linear, rise, "log_expm1"))
         return quantities
 
     def at(self, times: Floats) -> LogQuantity:

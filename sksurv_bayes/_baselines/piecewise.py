@@ -23,13 +23,13 @@ class PiecewiseBaseline(SplineBaseline):
     ) -> "PiecewiseBaseline":
         """Set up the intervals between `knots`, which start at the first entry."""
         widths = np.diff(knots)
-        mixing, n_free = random_walk(len(widths), order)
+        prior_root, n_free = random_walk(len(widths), order)
         return cls(
             knots=knots,
             origin=float(knots[0]),
             n_strata=n_strata,
             centre=np.log(crude_rate * widths),
-            mixing=mixing,
+            prior_root=prior_root,
             free_sds=_FREE_SDS[:n_free],
             accumulate=np.tri(len(widths)),
             n_signed=0,

@@ -1,7 +1,7 @@
 """What the piecewise and monotone baselines share: a spline with rising coefficients.
 
-Free parameters α give v = centre + mixing α, whose exponentials are the steps between the
-coefficients γ. See "Full likelihoods" in docs/methods.md.
+Free parameters α give v = centre + prior_root α, whose exponentials are the steps between the
+coefficients γ. See methods/likelihoods.md#spline-baselines.
 """
 
 from dataclasses import dataclass
@@ -10,22 +10,22 @@ from typing import Literal
 import numpy as np
 from scipy import sparse
 
-from sksurv_bayes._baselines.base import BaselineInputs
+from sksurv_bayes._baselines.base import LARGEST_LOG, BaselineInputs
 from sksurv_bayes._typing import Floats, Ints
 
 
 @dataclass(frozen=True)
 class LogQuantity:
-    """The log of a hazard or a cumulative hazard: level γ + link(rise γ), for `rows`."""
+    """The log of a hazard or a cumulative hazard: linear γ + link(rise γ), for `rows`."""
 
     rows: Ints
-    level: sparse.csr_array
+    linear: sparse.csr_array
     rise: sparse.csr_array
     link: Literal["none", "log", "log_expm1"]
 
     def evaluate(self, coefficients: Floats) -> tuple[Floats, Floats | float]:
         """Return the quantity, and the derivative of its link."""
-        value = self.level @ coefficients if self.level.nnz else 0.0
+        value = self.linear @ coefficients if self.linear.nnz else 0.0
         if self.link == "none":
             return np.asarray(value), 0.0
         rise = np.maximum(self.rise @ coefficients, 1e-300)
@@ -43,7 +43,7 @@ class LogQuantity:
 class SplineBaseline:
     """One spline a stratum. Nothing is known before `origin`, the first entry.
 
-    The first columns of `mixing` have the prior sds `free_sds`; the others are a random walk's
+    The first columns of `prior_root` have the prior sds `free_sds`; the others are a random walk's
     steps. α holds the former for every stratum, then the latter. The first `n_signed` entries
     of v are not exponentiated, and γ is `accumulate` times the result.
     """
@@ -52,7 +52,7 @@ class SplineBaseline:
     origin: float
     n_strata: int
     centre: Floats
-    mixing: Floats
+    prior_root: Floats
     free_sds: Floats
     accumulate: Floats
     n_signed: int
@@ -61,6 +61,11 @@ class SplineBaseline:
     def is_step(self) -> bool:
         """The cumulative hazard is continuous."""
         return False
+
+    @property
+    def n_noise_rows(self) -> int:
+        """All its uncertainty is in its parameters."""
+        return 0
 
     @property
     def places(self) -> Ints:
@@ -74,8 +79,8 @@ class SplineBaseline:
 
     def steps(self, parameters: Floats) -> tuple[Floats, Floats]:
         """Map parameters, shaped (..., size, columns), to the steps and their derivatives."""
-        logs = self.centre[:, None] + self.mixing @ parameters
-        steps = np.exp(np.minimum(logs, 300.0))
+        logs = self.centre[:, None] + self.prior_root @ parameters
+        steps = np.exp(np.minimum(logs, LARGEST_LOG))
         slopes = steps.copy()
         steps[..., : self.n_signed, :] = logs[..., : self.n_signed, :]
         slopes[..., : self.n_signed, :] = 1.0
@@ -118,7 +123,7 @@ class SplineCurves:
         return self._exp(self.baseline.at(times))
 
     def _exp(self, quantity: LogQuantity) -> Floats:
-        return np.exp(np.minimum(quantity.evaluate(self.coefficients)[0], 300.0))
+        return np.exp(np.minimum(quantity.evaluate(self.coefficients)[0], LARGEST_LOG))
 
 
 def random_walk(size: int, order: int) -> tuple[Floats, int]:
@@ -133,8 +138,8 @@ def random_walk(size: int, order: int) -> tuple[Floats, int]:
     if size == n_free:
         return polynomials, n_free
     differences = np.diff(np.eye(size), order, axis=0)
-    stiffness, shapes = np.linalg.eigh(differences.T @ differences)
-    walk = shapes[:, order:] * np.sign(shapes[0, order:]) / np.sqrt(stiffness[order:])
+    eigenvalues, shapes = np.linalg.eigh(differences.T @ differences)
+    walk = shapes[:, order:] * np.sign(shapes[0, order:]) / np.sqrt(eigenvalues[order:])
     return np.hstack([polynomials, walk * np.sqrt(size / (walk**2).sum())]), n_free
 
 

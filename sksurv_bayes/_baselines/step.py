@@ -1,7 +1,7 @@
 """A baseline that jumps: gamma increments whose rates depend on the coefficients.
 
 Neighbouring jumps share one gamma variable, so the size of a model does not follow the number
-of rows times the number of draws. See "Survival curves" in docs/methods.md.
+of rows times the number of draws. See methods/curves.md#a-baseline-that-jumps.
 """
 
 from dataclasses import dataclass
@@ -9,20 +9,21 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import gammaincinv, ndtr
 
-from sksurv_bayes._baselines.base import BaselineInputs
+from sksurv_bayes._baselines.base import LARGEST_LOG, BaselineInputs
 from sksurv_bayes._design.targets import TIE_TOLERANCE
 from sksurv_bayes._typing import Floats, Ints
 
 _NORMAL_SCORES = np.linspace(-4.5, 4.5, 73)
-_LARGEST_LOG_JUMP = 300.0
+MOST_JUMP_BINS = 128  # For each stratum.
 
 
 @dataclass(frozen=True)
 class StepBaseline:
-    """Bin b rises by exp(log_jumps[anchor, b] + slopes[b] @ core) times a gamma of mean 1.
+    """Bin b rises by exp(log_jumps[fit, b] + slopes[b] @ core) times a gamma of mean 1.
 
     `shares` is the part of its bin's rise that is complete at each of `times`. The log of a
-    rise is concave in the coefficients: it loses bends[anchor, b] times a draw's remoteness.
+    rise is concave in the coefficients: it loses jensen_correction[fit, b] times a draw's
+    `mahalanobis_excess`.
     """
 
     times: Floats
@@ -32,12 +33,17 @@ class StepBaseline:
     shapes: Floats
     log_jumps: Floats
     slopes: Floats
-    bends: Floats | None = None
+    jensen_correction: Floats | None = None
 
     @property
     def is_step(self) -> bool:
         """The cumulative hazard is constant between `break_times`."""
         return True
+
+    @property
+    def n_noise_rows(self) -> int:
+        """Each bin takes a row."""
+        return MOST_JUMP_BINS
 
     def break_times(self, stratum: int) -> Floats:
         """Return the times of the jumps."""
@@ -47,11 +53,11 @@ class StepBaseline:
         """Draw each bin's rise."""
         start, stop = self.stratum_starts[stratum : stratum + 2]
         bins = slice(*np.searchsorted(self.bin_starts, [start, stop]))
-        log_rises = self.log_jumps[:, bins][inputs.anchors].T
+        log_rises = self.log_jumps[:, bins][inputs.fits].T
         log_rises = log_rises + self.slopes[bins] @ inputs.core[: self.slopes.shape[1]]
-        if self.bends is not None:
-            log_rises -= self.bends[:, bins][inputs.anchors].T * inputs.remoteness
-        rises = np.exp(np.minimum(log_rises, _LARGEST_LOG_JUMP))
+        if self.jensen_correction is not None:
+            log_rises -= self.jensen_correction[:, bins][inputs.fits].T * inputs.mahalanobis_excess
+        rises = np.exp(np.minimum(log_rises, LARGEST_LOG))
         rises *= _unit_gammas(self.shapes[bins], inputs.normals(len(rises)))
         return StepCurves(
             self.times[start:stop], self.shares[start:stop], self.bin_starts[bins] - start, rises

@@ -28,7 +28,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             importlib.import_module(f"{__name__}.{arguments.command}").run(arguments)
             sys.stdout.flush()
     except UsageError as error:
-        tell(f"error: {error} See `sksurv-bayes {arguments.command} --help`.")
+        gap = "\n" if "\n" in str(error) else " "
+        tell(f"error: {error}{gap}See `sksurv-bayes {arguments.command} --help`.")
         return _MISUSED
     except BrokenPipeError:
         # Python flushes standard output once more as it exits.

@@ -27,6 +27,9 @@ _EXAMPLES = {
   A smooth of age, a frailty for each centre, and the other columns as linear effects:
     sksurv-bayes fit trial.csv --time days --event died --smooth age --frailty centre \\
         --output trial.model
+  An interaction, a smooth and a transformed column:
+    sksurv-bayes fit trial.csv --time days --event died --output trial.model \\
+        --formula "chemo * year + s(age) + log1p(nodes)"
   Events coded 1/2, chosen columns, and five-fold cross-validation:
     sksurv-bayes fit lung.xlsx --time time --event status --event-value 2 \\
         --linear age sex --drop-missing --cv 5 --output lung.model
@@ -83,6 +86,12 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--output", required=True, metavar="MODEL", help="the model file to write")
     _add_outcome(parser)
     terms = parser.add_argument_group("columns of the model")
+    terms.add_argument(
+        "--formula",
+        metavar="TEXT",
+        help="all the terms at once, with interactions, such as 'arm * sex + s(age) + log(dose)'; "
+        "in place of --linear, --smooth, --frailty, --slope, --spatial and --ridge",
+    )
     terms.add_argument(
         "--linear",
         nargs="*",

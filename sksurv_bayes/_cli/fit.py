@@ -1,5 +1,6 @@
 """The command ``fit``."""
 
+import re
 from argparse import Namespace
 from typing import Any
 
@@ -10,12 +11,14 @@ import sksurv_bayes as sb
 from sksurv_bayes._cli.console import UsageError, check_output, count, show, tell
 from sksurv_bayes._cli.folds import cross_validate, fit_weighted
 from sksurv_bayes._cli.inputs import as_numbers_if_all_are
+from sksurv_bayes._cli.model_columns import ModelColumns
 from sksurv_bayes._cli.outcome import FORMS_IN_WORDS, OutcomeColumns
 from sksurv_bayes._cli.summary import as_text
+from sksurv_bayes._estimators.base import takes_intervals
 from sksurv_bayes._files import schema
-from sksurv_bayes._files.errors import FileError, quote, quote_all
-from sksurv_bayes._files.reading import ReadOptions, read_table
-from sksurv_bayes._files.schema import Column, Kind
+from sksurv_bayes._files.errors import FileError, MissingColumnError, quote, quote_all
+from sksurv_bayes._files.reading import ReadOptions, Table, read_table
+from sksurv_bayes._files.schema import Column
 from sksurv_bayes._persistence import save_with_notes
 
 _ESTIMATORS: dict[str, Any] = {
@@ -24,16 +27,6 @@ _ESTIMATORS: dict[str, Any] = {
     "piecewise": sb.PiecewiseExponentialPH,
     "monotone-spline": sb.MonotoneSplinePH,
 }
-# The options that give a column its part in the model, with the type that each needs.
-_ROLES: dict[str, Kind] = {
-    "linear": "auto",
-    "smooth": "number",
-    "frailty": "group",
-    "spatial": "number",
-    "ridge": "auto",
-    "strata": "category",
-    "offset": "number",
-}
 
 
 def run(arguments: Namespace) -> None:
@@ -41,29 +34,24 @@ def run(arguments: Namespace) -> None:
     outcome = OutcomeColumns.from_arguments(arguments)
     if outcome is None:
         raise UsageError(f"Give {FORMS_IN_WORDS}.")
-    model, named = _build_model(arguments, outcome), _named_columns(arguments)
+    model, wanted = _build_model(arguments, outcome), ModelColumns.from_arguments(arguments)
     check_output(arguments.output, arguments.data)
     aside = list(outcome.columns.values())
-    if arguments.cv_by is not None and arguments.cv_by not in named:
+    if arguments.cv_by is not None and arguments.cv_by not in wanted.named:
         aside.append(Column(arguments.cv_by, "group"))
-    table = read_table(
-        arguments.data,
-        [*aside, *named.values()],
-        rest=arguments.linear is None,
-        skip=arguments.exclude,
-        drop_missing=arguments.drop_missing,
-        options=ReadOptions(arguments.encoding, arguments.decimal, arguments.sheet),
-    )
+    table = _read(arguments, aside, wanted)
     columns = table.columns[len(aside) :]
-    if arguments.linear is None:
-        rest = [column.name for column in columns[len(named) :]]
-        tell(f"Using the remaining columns as linear effects: {quote_all(rest, most=200)}.")
+    if wanted.rest:
+        rest = quote_all([column.name for column in columns[len(wanted.named) :]], most=200)
+        use = "as linear effects" if wanted.formula is None else "for the dot"
+        tell(f"Using the remaining columns {use}: {rest}.")
     if arguments.drop_missing:
         tell(f"Dropped {count(table.n_dropped, 'row')} with missing values.")
-    _check_types(columns, arguments, len(table.frame))
+    _check_types(columns, wanted, arguments, len(table.frame))
 
     X = pd.DataFrame(
-        {column.name: _with_model_labels(table.frame[column.name]) for column in columns},
+        {column.name: _with_model_labels(table.frame[column.name]) for column in columns}
+        | dict.fromkeys(wanted.unused, 0.0),  # The formula must find every name that it has.
         index=table.frame.index,
     )
     y, weights = outcome.target(table.frame), outcome.weights(table.frame)
@@ -73,7 +61,10 @@ def run(arguments: Namespace) -> None:
         "n_dropped": table.n_dropped,
         "cross_validation": None,
     }
-    fit_weighted(model, X, y, weights)
+    try:
+        fit_weighted(model, X, y, weights)
+    except ValueError as error:
+        raise ValueError(_by_line(str(error), X.index)) from error
     if arguments.cv is not None:
         groups = None if arguments.cv_by is None else table.frame[arguments.cv_by]
         notes["cross_validation"] = cross_validate(
@@ -83,9 +74,36 @@ def run(arguments: Namespace) -> None:
     show(as_text(model, notes, arguments.level))
 
 
+def _read(arguments: Namespace, aside: list[Column], wanted: ModelColumns) -> Table:
+    try:
+        return read_table(
+            arguments.data,
+            [*aside, *wanted.named.values()],
+            rest=wanted.rest,
+            skip=[*arguments.exclude, *wanted.unused],
+            drop_missing=arguments.drop_missing,
+            options=ReadOptions(arguments.encoding, arguments.decimal, arguments.sheet),
+        )
+    except MissingColumnError as error:
+        if wanted.formula is None or error.name not in wanted.formula.columns:
+            raise
+        raise wanted.formula.source.error(str(error), wanted.formula.columns[error.name]) from None
+
+
+def _by_line(message: str, lines: pd.Index) -> str:
+    """Name the file's lines where an estimator has named rows by their position."""
+
+    def rewrite(match: re.Match[str]) -> str:
+        found = (str(lines[int(row)]) for row in match[2].split(", ") if int(row) < len(lines))
+        return f"line{match[1]} {', '.join(found)}"
+
+    return re.sub(r"\brow(s?) (\d+(?:, \d+)*)(?=\)| and \d+ more\))", rewrite, message)
+
+
 def _build_model(arguments: Namespace, outcome: OutcomeColumns) -> Any:
     intervals = "lower" in outcome.columns
     estimator = _ESTIMATORS[arguments.estimator or ("piecewise" if intervals else "cox")](
+        formula=arguments.formula,
         strata=arguments.strata or None,
         offset=arguments.offset,
         inference=arguments.inference,
@@ -93,7 +111,7 @@ def _build_model(arguments: Namespace, outcome: OutcomeColumns) -> Any:
     )
     for broken, message in (
         (
-            intervals and not estimator._takes_intervals,
+            intervals and not takes_intervals(estimator),
             "--lower and --upper need --estimator piecewise or monotone-spline.",
         ),
         (arguments.slope and not arguments.frailty, "--slope needs the groups of a --frailty."),
@@ -116,32 +134,10 @@ def _build_model(arguments: Namespace, outcome: OutcomeColumns) -> Any:
     return make_pipeline(*(term for term in terms if term.columns), final)
 
 
-def _named_columns(arguments: Namespace) -> dict[str, Column]:
-    """List the columns that the options name. One with a type but no role is linear."""
-    roles: dict[str, str] = {}
-    for role in _ROLES:
-        given = getattr(arguments, role)
-        for name in [given] if isinstance(given, str) else given or []:
-            if name in roles:
-                raise UsageError(f"Column {quote(name)} is in --{roles[name]} and in --{role}.")
-            roles[name] = role
-    kinds = {name: _ROLES[role] for name, role in roles.items()}
-    for name in arguments.slope:
-        kinds.setdefault(name, "auto")
-    for name in arguments.numeric:
-        if kinds.get(name) in ("category", "group") or name in arguments.categorical:
-            raise UsageError(f"Column {quote(name)} is used as labels, so it cannot be --numeric.")
-        kinds[name] = "number"
-    for name in arguments.categorical:
-        if kinds.get(name) == "number" or name in (*arguments.ridge, *arguments.slope):
-            raise UsageError(f"Column {quote(name)} is used as numbers, so it is not categorical.")
-        kinds[name] = "group" if kinds.get(name) == "group" else "category"
-    for name in set(arguments.exclude) & set(kinds):
-        raise UsageError(f"Column {quote(name)} is in the model and in --exclude.")
-    return {name: Column(name, kind) for name, kind in kinds.items()}
-
-
-def _check_types(columns: list[Column], arguments: Namespace, n_rows: int) -> None:
+def _check_types(
+    columns: list[Column], wanted: ModelColumns, arguments: Namespace, n_rows: int
+) -> None:
+    stated = {name for name, column in wanted.named.items() if column.kind == "category"}
     for column in columns:
         name, n_labels = column.name, len(column.levels or ())
         if n_labels and name in (*arguments.ridge, *arguments.slope):
@@ -149,7 +145,7 @@ def _check_types(columns: list[Column], arguments: Namespace, n_rows: int) -> No
                 f"Column {quote(name)} holds labels, such as {quote_all(column.levels or (), 3)}, "
                 "but --ridge and --slope need numbers. Code it as 0/1."
             )
-        if 2 * n_labels > n_rows > 20 and name not in (*arguments.strata, *arguments.categorical):
+        if 2 * n_labels > n_rows > 20 and name not in stated:
             raise FileError(
                 f"Column {quote(name)} has {n_labels:,} labels in {n_rows:,} rows, so it looks "
                 "like an identifier. Name it in --exclude, --frailty or --categorical."

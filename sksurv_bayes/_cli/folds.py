@@ -11,7 +11,8 @@ from sklearn.model_selection import GroupKFold
 from tqdm import tqdm
 
 from sksurv_bayes._cli.console import count
-from sksurv_bayes._score_table import first_cause
+from sksurv_bayes._scoring.inputs import first_cause
+from sksurv_bayes._terms.variables import Table
 from sksurv_bayes._typing import Bools, Floats, Ints
 from sksurv_bayes.exceptions import DataWarning
 
@@ -77,10 +78,10 @@ def _assign_folds(y: NDArray[Any], n_folds: int, groups: pd.Series | None, seed:
 
 def _has_known_labels(model: Any, X: pd.DataFrame) -> Bools:
     """Find the rows whose categories and stratum were in the training rows."""
-    encoding = first_cause(model).estimator._encoding
+    encoding = first_cause(model).encoding
     known = np.ones(len(X), dtype=bool)
-    for codes in filter(None, [*(dummies.codes for dummies in encoding.dummies), encoding.strata]):
-        known &= codes.codes_or_new(X)[0] >= 0
+    for codes in encoding.closed_labels():
+        known &= codes.codes_or_new(Table(X))[0] >= 0
     return known
 
 

@@ -11,21 +11,21 @@ from typing import Any
 import numpy as np
 
 from sksurv_bayes import __version__, plotting
+from sksurv_bayes._canvas import MOST_NAMES
 from sksurv_bayes._cli import summary
 from sksurv_bayes._cli.console import check_output, count, tell
-from sksurv_bayes._cli.inputs import Inputs, steps_within
+from sksurv_bayes._cli.inputs import Inputs
 from sksurv_bayes._cli.outcome import FORMS_IN_WORDS, OutcomeColumns
 from sksurv_bayes._cli.page import Page
 from sksurv_bayes._cli.saved import open_model
-from sksurv_bayes._estimators.competing import _one_cause
+from sksurv_bayes._estimators.competing import one_cause
+from sksurv_bayes._estimators.fitted import apply_steps, unwrap
 from sksurv_bayes._files.atomic import atomic_write
 from sksurv_bayes._files.reading import ReadOptions, read_table
-from sksurv_bayes._fitted import apply_steps, unwrap
-from sksurv_bayes._score_table import models_by_cause
-from sksurv_bayes._terms import BSplineBasis, SpatialBasis
+from sksurv_bayes._scoring.table import models_by_cause
+from sksurv_bayes._terms.base import Term
 from sksurv_bayes._typing import Floats
 from sksurv_bayes.inspection import check_proportional_hazards
-from sksurv_bayes.plotting._canvas import MOST_NAMES
 
 _PERCENTILES = (10, 50, 90)
 _MOST_SCHOENFELD_PLOTS = 4
@@ -82,7 +82,7 @@ def _add_causes(
         _add_curves(page, model, cause, X, risks, level)
         if y is not None:
             page.add("h2", f"{prefix}Checks")
-            target = y if cause is None else _one_cause(y, cause)
+            target = y if cause is None else one_cause(y, cause)
             _add_checks(page, one, X, target, weights, level, calibrate=cause is None)
 
 
@@ -100,32 +100,29 @@ def _add_fit(page: Page, model: Any, level: float) -> None:
 
 def _add_effects(page: Page, model: Any, X: Any, level: float) -> None:
     fitted = unwrap(model)
-    state = fitted.posterior._state
+    state = fitted.posterior.state
     if n_effects := len(state.layout.linear_names):
         draw = partial(plotting.plot_hazard_ratios, model, level=level)
         height = 1.1 + 0.26 * min(max(n_effects, 3), MOST_NAMES)
         page.plot("Hazard ratios, each for one unit of its column.", draw, height)
-    for step in (inner for outer in fitted.steps for inner in steps_within(outer)):
-        for term, columns in getattr(step, "term_columns_", {}).items():
-            with _optional(page, f"plot of {term}"):
-                _add_surface_or_smooth(page, model, X, step, columns, level)
+    for term in fitted.encoding.dense:
+        with _optional(page, f"plot of {term.name}"):
+            _add_surface_or_smooth(page, model, X, term, level)
     for frailty in state.layout.frailties:
         draw = partial(plotting.plot_frailties, model, frailty.name, level=level)
         height = max(3.8, 1.1 + 0.15 * frailty.size) if frailty.size <= MOST_NAMES else 3.8
         page.plot(f"The levels of {frailty.name}, in order of risk.", draw, height)
-    for term, marginal in state.marginals.items():
-        if marginal is not None:
-            draw = partial(plotting.plot_sd, model, term, level=level)
-            page.plot(f"How much {term} varies: its sd before and after the data.", draw)
+    for name in state.marginals:
+        draw = partial(plotting.plot_sd, model, name, level=level)
+        page.plot(f"How much {name} varies: its sd before and after the data.", draw)
 
 
-def _add_surface_or_smooth(
-    page: Page, model: Any, X: Any, step: Any, columns: list[str], level: float
-) -> None:
-    if isinstance(step, BSplineBasis):
+def _add_surface_or_smooth(page: Page, model: Any, X: Any, term: Term, level: float) -> None:
+    columns = list(term.inputs)
+    if term.kind == "smooth":
         draw = partial(plotting.plot_smooth, model, X, columns[0], level=level)
         page.plot(f"The smooth effect of {columns[0]}.", draw)
-    elif isinstance(step, SpatialBasis):
+    elif term.kind == "surface":
         captions = {"mean": "spatial effect", "prob_positive": "probability of excess risk"}
         for statistic, caption in captions.items():
             draw = partial(plotting.plot_surface, model, X, columns, statistic)

@@ -5,8 +5,8 @@ from typing import Any
 
 from sklearn.exceptions import NotFittedError
 
+from sksurv_bayes._estimators.fitted import unwrap_causes
 from sksurv_bayes._files.errors import FileError
-from sksurv_bayes._fitted import unwrap_causes
 from sksurv_bayes._persistence import load_with_notes
 
 

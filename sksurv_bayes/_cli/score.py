@@ -20,7 +20,7 @@ from sksurv_bayes._cli.saved import open_model
 from sksurv_bayes._files.errors import MAX_COLUMNS, FileError, quote
 from sksurv_bayes._files.reading import Chunk, ReadOptions, read_chunks
 from sksurv_bayes._files.writing import table_writer
-from sksurv_bayes._score_table import ScoreTable
+from sksurv_bayes._scoring.table import ScoreTable
 from sksurv_bayes._threads import use_cores
 
 # A chunk with curves has this many rows times (times + 1), which is a few seconds of work.

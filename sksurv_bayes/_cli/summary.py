@@ -2,7 +2,6 @@
 
 import json
 import math
-import warnings
 from argparse import Namespace
 from typing import Any
 
@@ -11,9 +10,9 @@ import pandas as pd
 
 from sksurv_bayes._cli.console import count, printable, show
 from sksurv_bayes._cli.saved import open_model
-from sksurv_bayes._estimators.base import BayesianPH
-from sksurv_bayes._estimators.doubts import warn_of_doubts
-from sksurv_bayes._fitted import unwrap_causes
+from sksurv_bayes._estimators.base import BayesianPH, fit_of
+from sksurv_bayes._estimators.fit_warnings import fit_warnings
+from sksurv_bayes._estimators.fitted import unwrap_causes
 
 _HEADINGS = {
     "hazard_ratio": "HR",
@@ -37,7 +36,7 @@ def estimators_by_cause(model: Any) -> dict[Any, BayesianPH]:
 def headline(estimator: BayesianPH) -> str:
     """Say what was fitted to how much."""
     facts: dict[str, Any] = estimator.diagnostics_
-    strata = estimator._encoding.n_strata
+    strata = fit_of(estimator).encoding.n_strata
     line = f"{type(estimator).__name__}, {facts['inference']} inference: "
     line += f"{count(facts['n_rows'], 'row')}, {count(facts['n_events'], 'event')}"
     return line + (f", {strata:,} strata" if strata > 1 else "")
@@ -55,12 +54,9 @@ def tables(estimator: BayesianPH, level: float) -> dict[str, pd.DataFrame]:
     return {title: table for title, table in found.items() if len(table)}
 
 
-def doubts(estimator: BayesianPH) -> list[str]:
+def warnings_of(estimator: BayesianPH) -> list[str]:
     """Repeat the warnings of the fit."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        warn_of_doubts(estimator.diagnostics_)
-    return [str(warning.message) for warning in caught]
+    return [message for message, _ in fit_warnings(estimator.diagnostics_)]
 
 
 def quality(estimator: BayesianPH) -> list[str]:
@@ -71,7 +67,7 @@ def quality(estimator: BayesianPH) -> list[str]:
     constant: Any = estimator.diagnostics_["constant_columns"]
     if constant:
         lines.append(f"Constant in training, so not estimated: {', '.join(constant)}")
-    found = [f"Warning: {doubt}" for doubt in doubts(estimator)]
+    found = [f"Warning: {message}" for message in warnings_of(estimator)]
     return lines + (found or ["The fit converged, with no warnings."])
 
 
@@ -127,7 +123,7 @@ def _facts(estimator: BayesianPH, level: float) -> dict[str, Any]:
         "terms": estimator.posterior_.sd_summary(level).reset_index().to_dict("records"),
         "log_marginal_likelihood": estimator.log_marginal_likelihood_,
         "diagnostics": estimator.diagnostics_,
-        "warnings": doubts(estimator),
+        "warnings": warnings_of(estimator),
     }
 
 

@@ -1,109 +1,178 @@
 """The fitted recipe that turns a table into arrays."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from sksurv_bayes._design.labels import LabelCodes
 from sksurv_bayes._design.layout import Layout, Rows
-from sksurv_bayes._tables import numeric_values
+from sksurv_bayes._tables import numeric_matrix
+from sksurv_bayes._terms.base import DenseTerm, ReadyColumns, Term
+from sksurv_bayes._terms.frailty import Frailty
+from sksurv_bayes._terms.labels import LabelCodes
+from sksurv_bayes._terms.variables import Table, Variable, inputs_of
 from sksurv_bayes._typing import Floats, Ints
 
 
-@dataclass(frozen=True)
-class Dummies:
-    """A text column whose labels after the first fill the dense columns from `start` on."""
+class DensePlan(NamedTuple):
+    """The table's columns at `sources` go to the dense columns at `destinations`, in one step.
 
-    codes: LabelCodes
-    start: int
+    Each of the `computed` terms comes with the dense columns that it fills.
+    """
 
-    def fill(self, dense: Floats, codes: Ints) -> None:
-        """Write the 0/1 columns."""
-        dense[:, self.start : self.start + len(self.codes.labels) - 1] = 0.0
-        rows = np.flatnonzero(codes)
-        dense[rows, self.start + codes[rows] - 1] = 1.0
+    sources: Ints
+    destinations: Ints
+    computed: list[tuple[DenseTerm, Ints]]
+
+    @classmethod
+    def of(cls, names: list[str], placed: Iterator[tuple[DenseTerm, Ints]]) -> "DensePlan":
+        """Sort the terms of a table whose columns have these names."""
+        ready, computed = dict[str, int](), []
+        for term, places in placed:
+            if isinstance(term, ReadyColumns):
+                ready.update(zip(term.columns, places.tolist(), strict=True))
+            else:
+                computed.append((term, places))
+        sources = [position for position, name in enumerate(names) if name in ready]
+        destinations = [ready[names[position]] for position in sources]
+        return cls(np.array(sources, dtype=int), np.array(destinations, dtype=int), computed)
+
+    def read(self, frame: pd.DataFrame) -> Floats:
+        """Return the columns at `sources`."""
+        if not len(self.sources):
+            return np.empty((len(frame), 0))
+        return numeric_matrix(frame, None if len(self.sources) == frame.shape[1] else self.sources)
 
 
 @dataclass(frozen=True)
 class Encoding:
-    """The table's columns at `sources` go to the dense columns at `destinations`.
+    """It reads a table with just these `columns`, which it `picks` by name if it is a formula's.
 
-    Dense columns then lose `centres` and are multiplied by `multipliers`. `slope_columns` has
-    an entry a frailty term: the column that multiplies its levels, or None for intercepts.
+    `places` says where the columns of the `dense` terms go, term after term. They then lose
+    `centres` and are multiplied by `multipliers`. `frailties` are in the layout's order.
     """
 
+    columns: list[str]
+    picks: bool
     layout: Layout
-    sources: Ints
-    destinations: Ints
-    dummies: tuple[Dummies, ...]
+    dense: tuple[DenseTerm, ...]
+    places: Ints
     centres: Floats
     multipliers: Floats
-    groupings: dict[str, LabelCodes]
-    slope_columns: tuple[str | None, ...]
+    frailties: tuple[Frailty, ...]
     strata: LabelCodes | None
-    offset_column: str | None
+    offsets: tuple[Variable, ...]
     offset_centre: float
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), tuple(getattr(self, field.name) for field in fields(self))
 
     @property
     def n_strata(self) -> int:
         """The number of baselines."""
         return 1 if self.strata is None else len(self.strata.labels)
 
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        """All the terms."""
+        return (*self.dense, *self.frailties)
+
+    def closed_labels(self) -> list[LabelCodes]:
+        """List the dummies and the strata, for which a new label is an error."""
+        read = [*(one for term in self.dense for one in term.variables), self.strata]
+        return list(dict.fromkeys(one for one in read if isinstance(one, LabelCodes)))
+
+    def curves(self) -> list[tuple[DenseTerm, list[int]]]:
+        """List each dense term that is not a linear effect, with its places among the effects."""
+        blocks = {block.name: block for block in self.layout.blocks}
+        found = []
+        for term, places in place_terms(self.dense, self.places):
+            if term.kind != "linear":
+                trends = places[places < self.layout.n_unpenalised].tolist()
+                own = (blocks[block.name] for block in term.blocks if block.role == "basis")
+                found.append((term, trends + [at for b in own for at in range(b.start, b.stop)]))
+        return found
+
+    def is_additive_in(self, column: str) -> bool:
+        """Tell whether setting a column moves every row's log hazard alike."""
+        groups = [term.inputs for term in self.frailties]
+        groups += [inputs_of(self.strata.variables)] if self.strata else []
+        parts = [inputs_of([offset]) for offset in self.offsets]
+        for term in self.dense:
+            if term.kind == "ridge":
+                parts += [inputs_of([one]) for one in term.variables if isinstance(one, Variable)]
+            else:
+                parts.append(term.inputs)
+        return all(column not in one for one in [*groups, *(p for p in parts if len(p) > 1)])
+
     def encode(self, frame: pd.DataFrame) -> Rows:
-        """Turn a table with the training columns into arrays."""
-        n_rows, frailties = len(frame), self.layout.frailties
-        dense: Floats = np.empty((n_rows, len(self.centres)), order="F")  # As pandas keeps columns.
-        dense[:, self.destinations] = read_numbers(frame, self.sources)
-        for dummies in self.dummies:
-            dummies.fill(dense, dummies.codes.known_codes(frame, "level"))
+        """Turn a table with the model's columns into arrays."""
+        table, plan = Table(frame), self._plan
+        dense: Floats = np.empty((len(frame), len(self.centres)), order="F")  # As pandas has it.
+        dense[:, plan.destinations] = plan.read(frame)
+        for term, places in plan.computed:
+            dense[:, places] = term.evaluate(table).T
         dense -= self.centres
         dense *= self.multipliers
-        dense, beyond_span = rotate_wide_terms(dense, self.layout)
-
-        codes, new_labels = np.empty((2, n_rows, len(frailties)), dtype=np.int64)
-        multipliers = np.ones((n_rows, len(frailties)))
-        found = {name: labels.codes_or_new(frame) for name, labels in self.groupings.items()}
-        for place, (term, slope) in enumerate(zip(frailties, self.slope_columns, strict=True)):
-            codes[:, place], new_labels[:, place] = found[str(term.grouping)]
-            if slope is not None:
-                multipliers[:, place] = numeric_values(frame[slope])
-        offset: Floats = np.zeros(n_rows)
-        strata: Ints = np.zeros(n_rows, dtype=np.int64)
-        if self.offset_column is not None:
-            offset = numeric_values(frame[self.offset_column]) - self.offset_centre
+        dense, beyond_span = rotate_wide_blocks(dense, self.layout)
+        codes, multipliers, new_labels = encode_levels(table, self.frailties)
+        offset = total_offset(table, self.offsets) - self.offset_centre
+        strata: Ints = np.zeros(len(frame), dtype=np.int64)
         if self.strata is not None:
-            strata = self.strata.known_codes(frame, "stratum")
+            strata = self.strata.known_codes(table, "stratum")
         return Rows(dense, codes, multipliers, offset, strata, new_labels, beyond_span)
 
-
-def read_numbers(frame: pd.DataFrame, positions: Ints) -> Floats:
-    """Read numeric columns as finite float64, without a copy where pandas allows it."""
-    if not len(positions):
-        return np.empty((len(frame), 0))
-    whole = len(positions) == frame.shape[1]
-    values = (frame if whole else frame.take(positions, axis=1)).to_numpy()
-    if values.dtype.kind in "biuf":
-        values = values.astype(np.float64, copy=False)
-        if np.isfinite(values).all():
-            return values
-    return np.array([numeric_values(frame.iloc[:, position]) for position in positions]).T
+    @cached_property
+    def _plan(self) -> DensePlan:
+        return DensePlan.of(self.columns, place_terms(self.dense, self.places))
 
 
-def rotate_wide_terms(dense: Floats, layout: Layout) -> tuple[Floats, dict[str, Floats]]:
-    """Project each rotated term on the span of its training rows, and keep what lies beyond."""
+def place_terms(terms: tuple[DenseTerm, ...], places: Ints) -> Iterator[tuple[DenseTerm, Ints]]:
+    """Yield each term with its share of `places`."""
+    start = 0
+    for term in terms:
+        stop = start + sum(len(block.labels) for block in term.blocks)
+        yield term, places[start:stop]
+        start = stop
+
+
+def encode_levels(table: Table, frailties: tuple[Frailty, ...]) -> tuple[Ints, Floats, Ints]:
+    """Return the `codes`, `multipliers` and `new_labels` of `Rows`."""
+    shape = (len(table), sum(1 + len(term.slopes) for term in frailties))
+    codes, new_labels = np.empty(shape, dtype=np.int32), np.empty(shape, dtype=np.int64)
+    multipliers, place = np.ones(shape), 0
+    for term in frailties:
+        found = term.groups.codes_or_new(table)
+        for slope in term.multipliers.values():
+            codes[:, place], new_labels[:, place] = found
+            if slope is not None:
+                multipliers[:, place] = table.numbers(slope)
+            place += 1
+    return codes, multipliers, new_labels
+
+
+def total_offset(table: Table, offsets: tuple[Variable, ...]) -> Floats:
+    """Add up the offsets."""
+    return sum((table.numbers(offset) for offset in offsets), np.zeros(len(table)))
+
+
+def rotate_wide_blocks(dense: Floats, layout: Layout) -> tuple[Floats, dict[str, Floats]]:
+    """Project each rotated block on the span of its training rows, and keep what lies beyond."""
     if dense.shape[1] == layout.n_dense:
         return dense, {}
     beyond_span: dict[str, Floats] = {}
-    blocks, start = [dense[:, : layout.n_unpenalised]], layout.n_unpenalised
-    for term in layout.terms:
-        if term.grouping is None:
-            width = term.size if term.rotation is None else len(term.rotation)
-            block = dense[:, start : start + width]
+    parts, start = [dense[:, : layout.n_unpenalised]], layout.n_unpenalised
+    for block in layout.blocks:
+        if block.grouping is None:
+            width = block.size if block.rotation is None else len(block.rotation)
+            values = dense[:, start : start + width]
             start += width
-            if term.rotation is not None:
-                projected = block @ term.rotation
-                beyond_span[term.name] = block - projected @ term.rotation.T
-                block = projected
-            blocks.append(block)
-    return np.hstack(blocks), beyond_span
+            if block.rotation is not None:
+                projected = values @ block.rotation
+                beyond_span[block.name] = values - projected @ block.rotation.T
+                values = projected
+            parts.append(values)
+    return np.hstack(parts), beyond_span

@@ -5,15 +5,17 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
+from sksurv_bayes._linalg import DesignMatrix
+from sksurv_bayes._terms.frailty import Frailty
 from sksurv_bayes._typing import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
-class Term:
+class Block:
     """Coefficients that are independent Normal(0, sd²), with one sd.
 
-    `spread` is the typical size of the term's effect on the log hazard when its sd is 1.
     A frailty has a `grouping` and a label a level. A block with more columns than rows is
     fitted in the span of its rows, whose orthonormal basis is `rotation`.
     """
@@ -21,14 +23,13 @@ class Term:
     name: str
     start: int
     stop: int
-    spread: float = 1.0
     labels: tuple[Any, ...] = ()
     grouping: str | None = None
     rotation: Floats | None = None
 
     @property
     def span(self) -> slice:
-        """The term's place among the effects."""
+        """Its place among the effects."""
         return slice(self.start, self.stop)
 
     @property
@@ -39,18 +40,23 @@ class Term:
 
 @dataclass(frozen=True)
 class Layout:
-    """The effects in order: linear, the smooths' trends, basis terms, then frailty levels.
+    """The effects in order: linear, the smooths' trends, the bases, then frailty levels.
 
     Frailties are ordered by their number of levels, so the largest grouping comes last.
-    Linear and trend columns are divided by `scales`. `spreads` is what a default prior takes
-    for a typical step of each, after that division.
+    Linear and trend columns are divided by `scales`. If products have had their factors centred,
+    `uncentring` gives the linear effects of the products as they were written.
     """
 
     linear_names: tuple[str, ...]
     trend_names: tuple[str, ...]
     scales: Floats
-    spreads: Floats
-    terms: tuple[Term, ...]
+    blocks: tuple[Block, ...]
+    uncentring: sparse.csr_array | None = None
+
+    def reported(self, effects: Floats) -> Floats:
+        """Turn linear effects, along the first axis, into those that users are shown."""
+        in_own_units = (effects.T / self.scales[: len(self.linear_names)]).T
+        return in_own_units if self.uncentring is None else self.uncentring @ in_own_units
 
     @property
     def n_unpenalised(self) -> int:
@@ -58,14 +64,14 @@ class Layout:
         return len(self.scales)
 
     @cached_property
-    def frailties(self) -> tuple[Term, ...]:
-        """The terms that are stored as level codes."""
-        return tuple(term for term in self.terms if term.grouping is not None)
+    def frailties(self) -> tuple[Block, ...]:
+        """The blocks that are stored as level codes."""
+        return tuple(block for block in self.blocks if block.grouping is not None)
 
     @property
     def n_effects(self) -> int:
         """The number of coefficients in the log hazard."""
-        return self.terms[-1].stop if self.terms else self.n_unpenalised
+        return self.blocks[-1].stop if self.blocks else self.n_unpenalised
 
     @property
     def n_dense(self) -> int:
@@ -73,9 +79,20 @@ class Layout:
         return self.frailties[0].start if self.frailties else self.n_effects
 
     @property
-    def largest_grouping(self) -> tuple[Term, ...]:
+    def largest_grouping(self) -> tuple[Block, ...]:
         """The intercepts and slopes of the grouping with the most levels."""
         return tuple(t for t in self.frailties if t.grouping == self.frailties[-1].grouping)
+
+
+def level_blocks(frailties: tuple[Frailty, ...], start: int) -> list[Block]:
+    """Lay out the frailties' levels, from the effect at `start` on."""
+    blocks = []
+    for term in frailties:
+        labels = term.groups.labels
+        for name in term.multipliers:
+            blocks.append(Block(name, start, start + len(labels), labels, grouping=term.name))
+            start += len(labels)
+    return blocks
 
 
 @dataclass(frozen=True)
@@ -109,6 +126,25 @@ class Rows:
             self.new_labels[rows],
             {name: block[rows] for name, block in self.beyond_span.items()},
         )
+
+    def as_matrix(self, layout: Layout) -> DesignMatrix:
+        """Return [X, Z], in which a new group has no entry."""
+        starts = np.array([term.start - layout.n_dense for term in layout.frailties], np.int32)
+        codes, multipliers = self.codes, self.multipliers
+        if codes.min(initial=0) < 0:
+            codes, multipliers = np.maximum(codes, 0), np.where(codes < 0, 0.0, multipliers)
+        columns = (codes + starts).astype(np.int32, copy=False)
+        return DesignMatrix(self.dense, columns, multipliers, layout.n_effects - layout.n_dense)
+
+    def is_shift_of(self, other: "Rows") -> bool:
+        """Tell whether every row's log hazard differs from the other's by the same amount."""
+        groups = ("codes", "multipliers", "strata", "new_labels")
+        if not all(np.array_equal(getattr(self, name), getattr(other, name)) for name in groups):
+            return False
+        pairs = [(self.dense, other.dense), (self.offset, other.offset)]
+        pairs += [(block, other.beyond_span[name]) for name, block in self.beyond_span.items()]
+        differences = (own - others for own, others in pairs)
+        return all((np.ptp(d, axis=0) <= 1e-12 * (1 + np.abs(d[0]))).all() for d in differences)
 
     def by_stratum(self) -> list[tuple[int, Ints]]:
         """List each stratum that occurs, with the positions of its rows."""

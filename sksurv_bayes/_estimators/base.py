@@ -1,5 +1,6 @@
 """The one implementation of fit, predict, score and summary that all estimators share."""
 
+import warnings
 from numbers import Integral, Real
 from typing import Any, ClassVar, Self
 
@@ -12,31 +13,36 @@ from sklearn.utils import check_random_state
 from sklearn.utils._param_validation import Interval, StrOptions
 from sksurv.base import SurvivalAnalysisMixin
 
-from sksurv_bayes._design.concordance import concordance_index
 from sksurv_bayes._design.layout import Rows
 from sksurv_bayes._design.outcome import Outcome, read_outcome, read_weights
+from sksurv_bayes._design.specification import Specification
 from sksurv_bayes._design.training import TrainingData, prepare_training
-from sksurv_bayes._estimators.doubts import separated_effects, warn_of_doubts
-from sksurv_bayes._estimators.setup import build_model, check_size, without_constant_columns
+from sksurv_bayes._estimators.concordance import concordance_index
+from sksurv_bayes._estimators.fit import Fit
+from sksurv_bayes._estimators.fit_warnings import describe_training, fit_warnings
+from sksurv_bayes._estimators.latent_model import check_size, memory_sums
+from sksurv_bayes._estimators.priors import joint_prior, without_constant_columns
 from sksurv_bayes._estimators.step_function import Curve
-from sksurv_bayes._inference.approximate import Settings
-from sksurv_bayes._inference.methods import expected_nodes, infer
-from sksurv_bayes._inference.model import SdPrior
+from sksurv_bayes._inference.integration.approximate import Settings
+from sksurv_bayes._inference.run import infer
 from sksurv_bayes._likelihoods.base import Likelihood
 from sksurv_bayes._memory import require_memory
+from sksurv_bayes._posterior.joint import JointPosterior
 from sksurv_bayes._posterior.posterior import Posterior
 from sksurv_bayes._posterior.state import PosteriorState
-from sksurv_bayes._posterior.survival import mean_cumulative_hazard
-from sksurv_bayes._tables import read_table
-from sksurv_bayes._terms.integrity import check_terms
+from sksurv_bayes._priors.densities import SdPrior
+from sksurv_bayes._quadrature.aghq import fewest_nodes
+from sksurv_bayes._tables import pick_columns, read_table
 from sksurv_bayes._threads import use_cores
-from sksurv_bayes._typing import Floats
+from sksurv_bayes._transformers.integrity import check_terms
+from sksurv_bayes._typing import Floats, Ints
 from sksurv_bayes.priors import Exponential
 
 
 class BayesianPH(SurvivalAnalysisMixin, BaseEstimator):
     """A proportional hazards model. A subclass adds its arguments and builds its likelihood."""
 
+    formula: str | None
     strata: Any
     offset: Any
     coef_prior: Any
@@ -50,9 +56,18 @@ class BayesianPH(SurvivalAnalysisMixin, BaseEstimator):
     random_state: Any
     verbose: int
 
+    posterior_: Posterior
+    coef_: Floats
+    log_marginal_likelihood_: float
+    unique_times_: Floats
+    diagnostics_: dict[str, Any]
+    n_iter_: int
+    _fit: Fit
+
     _takes_intervals: ClassVar[bool] = False
     _baseline_prior: ClassVar[SdPrior] = Exponential(0.5)
     _parameter_constraints: ClassVar[dict[str, Any]] = {
+        "formula": [None, str],
         **dict.fromkeys(["strata", "offset", "coef_prior", "sd_prior"], "no_validation"),
         "inference": [StrOptions({"laplace", "corrected", "nuts"})],
         "n_nodes": [StrOptions({"auto"}), Interval(Integral, 1, 100, closed="both")],
@@ -97,17 +112,15 @@ class BayesianPH(SurvivalAnalysisMixin, BaseEstimator):
             outcome = self._read_outcome(y, len(frame))
             weights = read_weights(sample_weight, len(frame))
             with use_cores(self.n_jobs):
-                check_terms(frame, named=hasattr(self, "feature_names_in_"))
-                self._fit(
-                    prepare_training(
-                        frame, outcome, weights, strata=self.strata, offset=self.offset
-                    )
-                )
+                model = Specification(frame, self.formula, self.strata, self.offset)
+                check_terms(model.frame, named=hasattr(self, "feature_names_in_"))
+                adopt(self, self._infer(prepare_training(model, outcome, weights)))
         except BaseException:
             self.__dict__.clear()
             self.__dict__.update(before)
             raise
-        warn_of_doubts(self.diagnostics_)
+        for message, category in fit_warnings(self.diagnostics_):
+            warnings.warn(message, category, stacklevel=2)
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> Floats | tuple[Floats, Floats]:
@@ -116,7 +129,7 @@ class BayesianPH(SurvivalAnalysisMixin, BaseEstimator):
         Parameters
         ----------
         X : DataFrame or array-like of shape (n_rows, n_columns)
-            The columns that `fit` had.
+            The columns that `fit` had, or those that the formula uses.
         return_std : bool, default=False
             Also return the posterior sd.
 
@@ -128,7 +141,7 @@ class BayesianPH(SurvivalAnalysisMixin, BaseEstimator):
             Only with `return_std`.
         """
         rows = self._rows(X)
-        moments = self.posterior_._moments
+        moments = self._fit.posterior.moments
         return (moments.mean(rows), moments.sd(rows)) if return_std else moments.mean(rows)
 
     def score(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> float:
@@ -137,7 +150,7 @@ class BayesianPH(SurvivalAnalysisMixin, BaseEstimator):
         Parameters
         ----------
         X : DataFrame or array-like of shape (n_rows, n_columns)
-            The columns that `fit` had.
+            The columns that `fit` had, or those that the formula uses.
         y : structured array of shape (n_rows,)
             For interval-censored times, only pairs whose order is known count.
         sample_weight : array-like of shape (n_rows,), optional
@@ -150,7 +163,9 @@ class BayesianPH(SurvivalAnalysisMixin, BaseEstimator):
         """
         rows = self._rows(X)
         outcome, weights = read_outcome(y, len(rows)), read_weights(sample_weight, len(rows))
-        return concordance_index(outcome, self.posterior_._moments.mean(rows), weights, rows.strata)
+        return concordance_index(
+            outcome, self._fit.posterior.moments.mean(rows), weights, rows.strata
+        )
 
     def predict_survival_function(self, X: Any, return_array: bool = False) -> NDArray[Any]:
         """Predict the posterior mean survival curves, as scikit-survival does.
@@ -160,7 +175,7 @@ class BayesianPH(SurvivalAnalysisMixin, BaseEstimator):
         Parameters
         ----------
         X : DataFrame or array-like of shape (n_rows, n_columns)
-            The columns that `fit` had.
+            The columns that `fit` had, or those that the formula uses.
         return_array : bool, default=False
             Return the values at `unique_times_` instead of functions.
 
@@ -182,7 +197,7 @@ class BayesianPH(SurvivalAnalysisMixin, BaseEstimator):
         Parameters
         ----------
         X : DataFrame or array-like of shape (n_rows, n_columns)
-            The columns that `fit` had.
+            The columns that `fit` had, or those that the formula uses.
         return_array : bool, default=False
             Return the values at `unique_times_` instead of functions.
 
@@ -210,11 +225,11 @@ class BayesianPH(SurvivalAnalysisMixin, BaseEstimator):
             exponentials, and ``prob_positive`` is the probability that the effect raises risk.
         """
         self._check_fitted()
-        table, positive = self.posterior_._linear_summary(level)
+        table, positive = self._fit.posterior.linear_summary(level)
         with np.errstate(over="ignore"):
             table["hazard_ratio"] = np.exp(table["mean"])
             table |= {f"hazard_ratio_{end}": np.exp(table[end]) for end in ("lower", "upper")}
-        index = pd.Index(self._encoding.layout.linear_names, name="effect")
+        index = pd.Index(self._fit.encoding.layout.linear_names, name="effect")
         return pd.DataFrame({**table, "prob_positive": positive}, index=index)
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -225,59 +240,60 @@ class BayesianPH(SurvivalAnalysisMixin, BaseEstimator):
         tags.input_tags.string = tags.input_tags.categorical = True
         return tags
 
-    def _likelihood(self, data: TrainingData) -> Likelihood:
+    def _likelihood(self, outcome: Outcome, weights: Floats, strata: Ints) -> Likelihood:
+        """Set it up, on rows in the order of `time_order`."""
         raise NotImplementedError
 
-    def _fit(self, data: TrainingData) -> None:
-        model = build_model(
+    def _likelihood_name(self, *, tied: bool) -> str:
+        """Say what the likelihood is a density of. Only models that agree can be compared."""
+        return "full likelihood"
+
+    def _risk_set_ties(self) -> str | None:
+        """Name the rule for ties, if the likelihood is made of risk sets."""
+        return None
+
+    def _infer(self, data: TrainingData) -> Fit:
+        likelihood = self._likelihood(data.outcome, data.weights, data.rows.strata)
+        layout, sums = data.encoding.layout, memory_sums(data, likelihood)
+        prior, sd_priors = joint_prior(
             data,
-            self._likelihood(data),
+            likelihood,
             coef_prior=self.coef_prior,
             sd_prior=self.sd_prior,
             baseline_prior=self._baseline_prior,
         )
         n_nodes = None if self.n_nodes == "auto" else int(self.n_nodes)
         n_draws = self.n_draws if self.inference == "nuts" else 0
-        check_size(model, expected_nodes(model, n_nodes), n_draws)
+        check_size(sums.shape, fewest_nodes(len(prior.start), n_nodes), n_draws)
         seed = self.random_state
         if not isinstance(seed, Integral):
             seed = check_random_state(seed).randint(2**31)
         result = infer(
-            model,
+            sums,
+            prior,
             self.inference,
             Settings(n_nodes, self.tol, self.max_iter),
             n_draws=n_draws,
             seed=int(seed),
             verbose=bool(self.verbose),
         )
-        layout, shares = data.encoding.layout, np.empty(0)
-        if layout.frailties:
-            shares = model.matrix.level_totals(data.weights) / data.weights.sum()
         state = PosteriorState(
             layout=layout,
-            n_baseline=model.likelihood.n_baseline,
+            n_baseline=likelihood.n_baseline,
             mixture=result.mixture,
             marginals=result.marginals,
-            sd_priors={block.name: block.prior for block in model.blocks},
+            sd_priors=sd_priors,
             baseline=result.baseline,
-            level_shares=shares,
+            level_shares=data.level_shares(),
             seed=int(seed),
         )
-        names = layout.linear_names
-        self._encoding = without_constant_columns(data, self.coef_prior)
-        self.posterior_ = Posterior(state)
-        self.coef_ = self.posterior_._moments.effects[: len(names)] / layout.scales[: len(names)]
-        self.log_marginal_likelihood_ = result.log_evidence
-        self.unique_times_ = data.outcome.distinct_times()
-        self.n_iter_ = result.diagnostics["n_iterations"]
-        self.diagnostics_ = result.diagnostics | {
-            "n_rows": len(data.rows),
-            "n_events": int(data.outcome.event.sum()),
-            "constant_columns": [
-                names[i] for i in np.flatnonzero(data.moments.constant[: len(names)])
-            ],
-            "separated_effects": separated_effects(data),
-        }
+        return Fit(
+            encoding=without_constant_columns(data, self.coef_prior),
+            posterior=JointPosterior(state),
+            log_evidence=result.log_evidence,
+            unique_times=data.outcome.distinct_times(),
+            diagnostics=result.diagnostics | describe_training(data),
+        )
 
     def _read_outcome(self, y: Any, n_rows: int) -> Outcome:
         outcome = read_outcome(y, n_rows)
@@ -297,7 +313,10 @@ class BayesianPH(SurvivalAnalysisMixin, BaseEstimator):
 
     def _rows(self, X: Any) -> Rows:
         self._check_fitted()
-        return self._encoding.encode(read_table(self, X, reset=False))
+        encoding = self._fit.encoding
+        if encoding.picks:
+            return encoding.encode(pick_columns(self, X, encoding.columns))
+        return encoding.encode(read_table(self, X, reset=False))
 
     def _cumulative_hazards(self, X: Any) -> Floats:
         rows = self._rows(X)
@@ -306,9 +325,32 @@ class BayesianPH(SurvivalAnalysisMixin, BaseEstimator):
             f"A table of {len(rows):,} curves at {len(self.unique_times_):,} times",
             "Use sksurv_bayes.prediction.survival_curves with the times that you need.",
         )
-        return mean_cumulative_hazard(self.posterior_._draws, rows, self.unique_times_)
+        return self._fit.hazards(rows).minus_log_mean_survival(self.unique_times_)
 
     def _as_functions(self, values: Floats, initial: float) -> NDArray[Any]:
         functions = np.empty(len(values), dtype=object)
         functions[:] = [Curve(self.unique_times_, row, initial) for row in values]
         return functions
+
+
+def adopt(estimator: BayesianPH, fit: Fit) -> None:
+    """Make an estimator a fitted one."""
+    layout = fit.posterior.layout
+    estimator._fit = fit
+    estimator.posterior_ = Posterior(fit.posterior)
+    estimator.coef_ = layout.reported(fit.posterior.moments.effects[: len(layout.linear_names)])
+    estimator.log_marginal_likelihood_ = fit.log_evidence
+    estimator.unique_times_ = fit.unique_times
+    estimator.diagnostics_ = fit.diagnostics
+    estimator.n_iter_ = fit.diagnostics["n_iterations"]
+
+
+def fit_of(estimator: BayesianPH) -> Fit:
+    """Return what fitting left behind."""
+    estimator._check_fitted()
+    return estimator._fit
+
+
+def takes_intervals(estimator: BayesianPH) -> bool:
+    """Tell whether an estimator can fit interval-censored times."""
+    return estimator._takes_intervals

@@ -90,7 +90,7 @@ class CompetingRisks(MetaEstimatorMixin, BaseEstimator):
             try:
                 # Without routing, users need not request the weights on the inner estimator.
                 with config_context(enable_metadata_routing=False):
-                    fitted[cause] = clone(self.estimator).fit(X, _one_cause(y, cause), **options)
+                    fitted[cause] = clone(self.estimator).fit(X, one_cause(y, cause), **options)
             except ValueError as error:
                 error.add_note(f"This happened while fitting cause {cause!r}.")
                 raise
@@ -142,7 +142,7 @@ class CompetingRisks(MetaEstimatorMixin, BaseEstimator):
         weights = read_weights(sample_weight, len(y))
         scores, events = [], []
         for each in causes:
-            target, model = _one_cause(y, each), self.estimators_[each]
+            target, model = one_cause(y, each), self.estimators_[each]
             if count := weights @ target["event"]:
                 with config_context(enable_metadata_routing=False):
                     best = getattr(model, "best_estimator_", model)
@@ -212,6 +212,7 @@ def _read_causes(y: Any) -> NDArray[Any]:
     )
 
 
-def _one_cause(y: Any, cause: Any) -> NDArray[Any]:
+def one_cause(y: Any, cause: Any) -> NDArray[Any]:
+    """Return the target of one cause, for which the others are censoring."""
     entry = y["entry"] if "entry" in y.dtype.names else None
     return make_target(y["time"], y["event"] & (y["cause"] == cause), entry)

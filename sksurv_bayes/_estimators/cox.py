@@ -4,11 +4,12 @@ from typing import Any, ClassVar
 
 from sklearn.utils._param_validation import StrOptions
 
-from sksurv_bayes._design.training import TrainingData
+from sksurv_bayes._design.outcome import Outcome
 from sksurv_bayes._estimators.base import BayesianPH
 from sksurv_bayes._estimators.docstrings import with_shared_docs
 from sksurv_bayes._likelihoods.base import Likelihood
 from sksurv_bayes._likelihoods.partial import partial_likelihood
+from sksurv_bayes._typing import Floats, Ints
 
 
 @with_shared_docs
@@ -45,6 +46,7 @@ class BayesianCoxPH(BayesianPH):
         self,
         *,
         ties: str = "efron",
+        formula: str | None = None,
         strata: Any = None,
         offset: Any = None,
         coef_prior: Any = None,
@@ -60,5 +62,11 @@ class BayesianCoxPH(BayesianPH):
     ) -> None:
         self._keep_arguments(locals())
 
-    def _likelihood(self, data: TrainingData) -> Likelihood:
-        return partial_likelihood(data.outcome, data.weights, data.rows.strata, ties=self.ties)
+    def _likelihood(self, outcome: Outcome, weights: Floats, strata: Ints) -> Likelihood:
+        return partial_likelihood(outcome, weights, strata, ties=self.ties)
+
+    def _likelihood_name(self, *, tied: bool) -> str:
+        return f"partial likelihood ({self.ties} ties)" if tied else "partial likelihood"
+
+    def _risk_set_ties(self) -> str:
+        return self.ties

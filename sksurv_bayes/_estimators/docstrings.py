@@ -4,7 +4,10 @@ from typing import TypeVar
 
 Class = TypeVar("Class", bound=type)
 
-_SHARED = """strata : str, int or list of them, optional
+_SHARED = """formula : str, optional
+        The model's terms, such as ``"chemo * year + s(age) + frailty(centre)"``. Columns that it
+        does not name are ignored. By default every column is a linear effect.
+    strata : str, int or list of them, optional
         Columns of X whose values each get a baseline hazard of their own.
     offset : str or int, optional
         A column of X that is added to the log hazard as it is.

@@ -5,11 +5,12 @@ from typing import Any, ClassVar
 
 from sklearn.utils._param_validation import Interval
 
-from sksurv_bayes._design.training import TrainingData
+from sksurv_bayes._design.outcome import Outcome
 from sksurv_bayes._estimators.base import BayesianPH
 from sksurv_bayes._estimators.docstrings import with_shared_docs
 from sksurv_bayes._likelihoods.base import Likelihood
 from sksurv_bayes._likelihoods.gamma_process import gamma_process_likelihood
+from sksurv_bayes._typing import Floats, Ints
 
 
 @with_shared_docs
@@ -43,6 +44,7 @@ class GammaProcessPH(BayesianPH):
         *,
         confidence: float = 0.001,
         rate: float = 0.1,
+        formula: str | None = None,
         strata: Any = None,
         offset: Any = None,
         coef_prior: Any = None,
@@ -58,7 +60,13 @@ class GammaProcessPH(BayesianPH):
     ) -> None:
         self._keep_arguments(locals())
 
-    def _likelihood(self, data: TrainingData) -> Likelihood:
+    def _likelihood(self, outcome: Outcome, weights: Floats, strata: Ints) -> Likelihood:
         return gamma_process_likelihood(
-            data.outcome, data.weights, data.rows.strata, confidence=self.confidence, rate=self.rate
+            outcome, weights, strata, confidence=self.confidence, rate=self.rate
         )
+
+    def _likelihood_name(self, *, tied: bool) -> str:
+        return f"gamma-process likelihood (confidence={self.confidence:g}, rate={self.rate:g})"
+
+    def _risk_set_ties(self) -> str:
+        return "breslow"

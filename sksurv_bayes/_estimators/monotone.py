@@ -5,11 +5,12 @@ from typing import Any, ClassVar
 
 from sklearn.utils._param_validation import Interval, StrOptions
 
-from sksurv_bayes._design.training import TrainingData
+from sksurv_bayes._design.outcome import Outcome
 from sksurv_bayes._estimators.base import BayesianPH
 from sksurv_bayes._estimators.docstrings import with_shared_docs
 from sksurv_bayes._likelihoods.base import Likelihood
 from sksurv_bayes._likelihoods.monotone import monotone_likelihood
+from sksurv_bayes._typing import Floats, Ints
 from sksurv_bayes.priors import HalfCauchy
 
 
@@ -47,6 +48,7 @@ class MonotoneSplinePH(BayesianPH):
         *,
         n_knots: int = 10,
         time_scale: str = "log",
+        formula: str | None = None,
         strata: Any = None,
         offset: Any = None,
         coef_prior: Any = None,
@@ -62,11 +64,11 @@ class MonotoneSplinePH(BayesianPH):
     ) -> None:
         self._keep_arguments(locals())
 
-    def _likelihood(self, data: TrainingData) -> Likelihood:
+    def _likelihood(self, outcome: Outcome, weights: Floats, strata: Ints) -> Likelihood:
         return monotone_likelihood(
-            data.outcome,
-            data.weights,
-            data.rows.strata,
+            outcome,
+            weights,
+            strata,
             n_knots=self.n_knots,
             log_time=self.time_scale == "log",
         )

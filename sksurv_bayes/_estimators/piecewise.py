@@ -6,11 +6,12 @@ from typing import Any, ClassVar
 from numpy.typing import ArrayLike
 from sklearn.utils._param_validation import Interval, Options
 
-from sksurv_bayes._design.training import TrainingData
+from sksurv_bayes._design.outcome import Outcome
 from sksurv_bayes._estimators.base import BayesianPH
 from sksurv_bayes._estimators.docstrings import with_shared_docs
 from sksurv_bayes._likelihoods.base import Likelihood
 from sksurv_bayes._likelihoods.piecewise import piecewise_likelihood
+from sksurv_bayes._typing import Floats, Ints
 
 
 @with_shared_docs
@@ -50,6 +51,7 @@ class PiecewiseExponentialPH(BayesianPH):
         n_intervals: int | ArrayLike = 15,
         order: int = 1,
         cut_points: ArrayLike | None = None,
+        formula: str | None = None,
         strata: Any = None,
         offset: Any = None,
         coef_prior: Any = None,
@@ -65,8 +67,6 @@ class PiecewiseExponentialPH(BayesianPH):
     ) -> None:
         self._keep_arguments(locals())
 
-    def _likelihood(self, data: TrainingData) -> Likelihood:
+    def _likelihood(self, outcome: Outcome, weights: Floats, strata: Ints) -> Likelihood:
         cuts = self.n_intervals if self.cut_points is None else self.cut_points
-        return piecewise_likelihood(
-            data.outcome, data.weights, data.rows.strata, cuts=cuts, order=self.order
-        )
+        return piecewise_likelihood(outcome, weights, strata, cuts=cuts, order=self.order)

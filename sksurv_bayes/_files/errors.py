@@ -21,6 +21,14 @@ def check_width(n_columns: int) -> None:
         )
 
 
+class MissingColumnError(FileError):
+    """The file lacks the column `name`."""
+
+    def __init__(self, message: str, name: str = "") -> None:
+        super().__init__(message)
+        self.name = name
+
+
 def quote(text: str) -> str:
     """Show text from a file briefly, with its control characters escaped."""
     return repr(text if len(text) <= 40 else text[:37] + "...")

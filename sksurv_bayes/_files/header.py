@@ -7,7 +7,13 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from sksurv_bayes._files.errors import MAX_TITLE_ROWS, FileError, quote, quote_all
+from sksurv_bayes._files.errors import (
+    MAX_TITLE_ROWS,
+    FileError,
+    MissingColumnError,
+    quote,
+    quote_all,
+)
 
 
 class Header(NamedTuple):
@@ -46,10 +52,11 @@ def locate(wanted: Sequence[str], names: Sequence[str]) -> list[int]:
     if absent:
         close = difflib.get_close_matches(_key(absent[0]), by_key, n=1)
         hint = f"Did you mean {quote(names[by_key[close[0]][0]])}? " if close else ""
-        raise FileError(
+        raise MissingColumnError(
             f"The file has no column {quote_all(absent)}. {hint}Its header reads "
             f"{quote_all([name for name in names if name])}. The header must be among the first "
-            f"{MAX_TITLE_ROWS + 1} rows, split by commas, semicolons, tabs or bars."
+            f"{MAX_TITLE_ROWS + 1} rows, split by commas, semicolons, tabs or bars.",
+            absent[0],
         )
     positions = []
     for name in wanted:

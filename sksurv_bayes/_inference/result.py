@@ -10,9 +10,9 @@ from sksurv_bayes._typing import Floats, Ints
 
 @dataclass(frozen=True)
 class EliminatedLevels:
-    """A large grouping given the core: intercepts[anchor] + loadings @ core + noise.
+    """A large grouping given the core: intercepts[fit] + loadings @ core + noise.
 
-    The noise of a level has the square root `roots[anchor, level]`, with a row a term.
+    The noise of a level has the square root `roots[fit, level]`, with a row a term.
     """
 
     intercepts: Floats
@@ -22,28 +22,28 @@ class EliminatedLevels:
 
 @dataclass(frozen=True)
 class Mixture:
-    """Gaussians for the core: node k is means[k] + factors[k] @ z, with z standard normal.
+    """Gaussians for the core: node k is means[k] + roots[k] @ z, with z standard normal.
 
-    A sampler's draws are nodes whose factors have no columns, chain after chain. The core is W
-    or, with `levels`, the rest of W followed by the modes that those levels share. Nodes that
-    were made from one Hessian have the same entry in `anchors`.
+    A sampler's draws are nodes whose roots have no columns, chain after chain. The core is W
+    or, with `levels`, the rest of W followed by the modes that those levels share. `fits` numbers
+    the conditional fit that each node was made from.
     """
 
     weights: Floats
-    log_sds: Floats
+    hyperparameters: Floats
     means: Floats
-    factors: Floats
-    anchors: Ints
+    roots: Floats
+    fits: Ints
     levels: EliminatedLevels | None = None
     n_chains: int = 0
 
 
 @dataclass(frozen=True)
 class Inference:
-    """A posterior. `marginals` has the log sd of each term by name, or None for a fixed one."""
+    """A posterior. `marginals` is by name, in the order of the mixture's `hyperparameters`."""
 
     mixture: Mixture
-    marginals: dict[str, Marginal | None]
+    marginals: dict[str, Marginal]
     baseline: Baseline
     log_evidence: float
     diagnostics: dict[str, Any]

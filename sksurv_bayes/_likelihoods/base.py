@@ -1,4 +1,4 @@
-"""What inference asks of a likelihood.
+"""What the sums over rows ask of a likelihood.
 
 A likelihood is a function of each row's log hazard η and of the baseline's own parameters, of
 which the partial likelihood has none. Coefficients are ordered baseline, dense, levels.
@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from sksurv_bayes._baselines.base import Baseline
-from sksurv_bayes._likelihoods.matrix import DesignMatrix
+from sksurv_bayes._linalg import DesignMatrix
 from sksurv_bayes._typing import Floats
 
 
@@ -32,7 +32,7 @@ class Point:
 
     `curvature` is the second derivative of each row's own negative log likelihood in η, with
     the baseline held fixed. `state` is whatever the likelihood keeps for its Hessian. `rows` is
-    there when some row's likelihood in η is not a Poisson count's.
+    there unless the likelihood `is_poisson`.
     """
 
     value: Floats
@@ -44,19 +44,18 @@ class Point:
 
 
 @dataclass(frozen=True)
-class RowCoupling:
-    """How risk sets tie rows together, in low rank.
+class LowRankRiskSetTerm:
+    """The part of the negative Hessian in η that ties rows together, with binned jumps.
 
-    The negative Hessian in η is close to diag(curvature - remainder) - loadings precision⁻¹
-    loadingsᵀ. Where the bins are coarse, `missed` multiplies columns of η by the exact coupling
-    less the binned one, of which `remainder` is the diagonal.
+    That Hessian is diag(curvature) - loadings precision⁻¹ loadingsᵀ - residual. Where the bins
+    are coarse, `residual_times` multiplies columns of η by the whole residual.
     """
 
     loadings: sparse.csr_array
     precision: Floats
     log_determinant: float  # Of the precision.
-    remainder: Floats
-    missed: Callable[[Floats], Floats] | None
+    residual_diagonal: Floats
+    residual_times: Callable[[Floats], Floats] | None
 
 
 @dataclass(frozen=True)
@@ -65,19 +64,19 @@ class Hessian:
 
     `core` covers the baseline and the dense columns, and `cross` has a row a level against
     those. The levels' own block is exact in `levels`, or else is left to be formed from
-    `curvature` and, if risk sets couple the rows, from `coupling`.
+    `curvature` and, if there are risk sets, from `risk_set_term`.
     """
 
     core: Floats
     cross: Floats
     curvature: Floats
     levels: Floats | None = None
-    coupling: RowCoupling | None = None
+    risk_set_term: LowRankRiskSetTerm | None = None
 
     def as_dense(self) -> Floats:
-        """Join the blocks, in a new array."""
+        """Join the blocks."""
         if self.levels is None:
-            return self.core.copy()
+            return self.core
         split = len(self.core)
         whole = np.empty((split + len(self.levels),) * 2)
         whole[:split, :split], whole[split:, split:] = self.core, self.levels
@@ -86,21 +85,21 @@ class Hessian:
 
 
 @dataclass(frozen=True)
-class Centre:
+class EtaExpansion:
     """Columns of coefficients about which a baseline may be expanded, with their η.
 
-    If the posterior is spread about a single one, `row_variances` is the variance of η there,
-    and `core_factor` a square root of the covariance of the coefficients.
+    If there is one column, with a normal posterior about it, `eta_variances` is the variance of η
+    there, and `core_root` a square root of the covariance of the coefficients.
     """
 
     eta: Floats
     core: Floats
-    row_variances: Floats | None = None
-    core_factor: Floats | None = None
+    eta_variances: Floats | None = None
+    core_root: Floats | None = None
 
 
 @dataclass(frozen=True)
-class PosteriorView:
+class EtaView:
     """What a likelihood may read of the posterior to describe its baseline.
 
     `directions` yields, a block of columns at a time, the change of η with each coefficient.
@@ -109,20 +108,22 @@ class PosteriorView:
 
     typical_eta: Floats
     directions: Iterable[Floats]
-    centres: Iterable[Centre]
+    expansions: Iterable[EtaExpansion]
 
 
 class Likelihood(Protocol):
     """A model's log likelihood on its training rows.
 
     Of the baseline's `n_baseline` parameters the first have the prior sds `baseline_sds`, and
-    the others share one unknown sd. `baseline_reach` is the most that a unit of each moves a log
-    hazard.
+    the others share one unknown sd. `baseline_max_abs` is the most that a unit of each moves a
+    log hazard. It `is_poisson` if, given the baseline, each row's likelihood in η is a Poisson
+    count's; a point's `curvature` is then the row's expected events.
     """
 
     n_baseline: int
     baseline_sds: Floats
-    baseline_reach: Floats
+    baseline_max_abs: Floats
+    is_poisson: bool
 
     def evaluate(self, eta: Floats, baseline: Floats) -> Point:
         """Evaluate at each column of `eta` and `baseline`. `eta` may be overwritten."""
@@ -130,5 +131,5 @@ class Likelihood(Protocol):
     def hessian(self, point: Point, matrix: DesignMatrix, *, many_levels: bool) -> Hessian:
         """Differentiate twice at a point of one column."""
 
-    def baseline(self, view: PosteriorView) -> Baseline:
+    def baseline(self, view: EtaView) -> Baseline:
         """Describe the baseline hazard's posterior, without the training rows."""

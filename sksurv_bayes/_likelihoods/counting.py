@@ -2,7 +2,7 @@
 
 With r = w exp(η) and risk-set sums S_j, it is exp(Σ_events w η) / Π_j (c + S_j)^(n_j). The
 partial likelihood has c = 0 and n_j the events at time j; a gamma process adds its prior to
-both. See "Partial likelihood" in docs/methods.md.
+both. See methods/likelihoods.md#partial-likelihood.
 """
 
 from dataclasses import dataclass
@@ -12,16 +12,16 @@ import numpy as np
 
 from sksurv_bayes._baselines.step import StepBaseline
 from sksurv_bayes._jit import kernel
-from sksurv_bayes._likelihoods.base import Hessian, Point, PosteriorView
-from sksurv_bayes._likelihoods.coupling import BinnedCoupling
+from sksurv_bayes._likelihoods.base import EtaView, Hessian, Point
+from sksurv_bayes._likelihoods.binned_risk_sets import BinnedRiskSets
 from sksurv_bayes._likelihoods.jumps import condense_jumps
-from sksurv_bayes._likelihoods.matrix import (
+from sksurv_bayes._likelihoods.time_axis import TimeAxis
+from sksurv_bayes._linalg import (
     DesignMatrix,
     sparse_cross,
     sparse_gram,
     weighted_gram,
 )
-from sksurv_bayes._likelihoods.time_axis import TimeAxis
 from sksurv_bayes._threads import alongside
 from sksurv_bayes._typing import Floats, Ints
 
@@ -41,7 +41,8 @@ class CountingLikelihood:
 
     n_baseline = 0
     baseline_sds: Floats = np.empty(0)
-    baseline_reach: Floats = np.empty(0)
+    baseline_max_abs: Floats = np.empty(0)
+    is_poisson = True
 
     def __init__(
         self,
@@ -90,14 +91,14 @@ class CountingLikelihood:
         """Form [X, Z]ᵀ diag(μ) [X, Z] - MᵀM, where M has a row a position."""
         risk_sets, expected_events = self.axis.risk_sets, point.curvature[:, 0]
         risk = self.risk(point)
-        own, following = self._mixing(point.state.risk_sum[:, 0])
+        own, following = self._efron_weights(point.state.risk_sum[:, 0])
 
         def means(sums: Floats) -> Floats:
-            _mix(own, following, sums)
+            _weigh_positions(own, following, sums)
             return sums
 
         def by_level(means: Floats) -> Floats:
-            _mix_transposed(own, following, means)
+            _weigh_positions_transposed(own, following, means)
             return risk_sets.level_exposure(means, risk, matrix.levels)
 
         def through_risk_sets() -> tuple[Floats, Floats | float]:
@@ -116,22 +117,20 @@ class CountingLikelihood:
         if many_levels:
 
             def exact_product(eta: Floats) -> Floats:
-                mixed = means(risk_sets.sums(risk, np.ascontiguousarray(eta)))
-                _mix_transposed(own, following, mixed)
-                return risk[:, None] * risk_sets.exposure(mixed)
+                risk_set_means = means(risk_sets.sums(risk, np.ascontiguousarray(eta)))
+                _weigh_positions_transposed(own, following, risk_set_means)
+                return risk[:, None] * risk_sets.exposure(risk_set_means)
 
             state = point.state
-            coupling = self._coupling.at(
-                risk, state.risk_sum[:, 0], state.jumps[:, 0], exact_product
-            )
-            return Hessian(core, cross, expected_events, coupling=coupling)
+            low_rank = self._bins.at(risk, state.risk_sum[:, 0], state.jumps[:, 0], exact_product)
+            return Hessian(core, cross, expected_events, risk_set_term=low_rank)
         if not matrix.n_levels:
             return Hessian(core, cross, expected_events)
         levels = sparse_gram(matrix.levels, expected_events)
         levels -= by_level(means(risk_sets.sparse_sums(risk, matrix.levels)))
         return Hessian(core, cross, expected_events, levels=levels)
 
-    def baseline(self, view: PosteriorView) -> StepBaseline:
+    def baseline(self, view: EtaView) -> StepBaseline:
         """Describe the jumps that were integrated out."""
         return condense_jumps(
             self.axis,
@@ -147,14 +146,14 @@ class CountingLikelihood:
         return relative_risk * self.weights if self._weighted else relative_risk
 
     @cached_property
-    def _coupling(self) -> BinnedCoupling:
-        return BinnedCoupling(self.axis, self.counts, self.weights)
+    def _bins(self) -> BinnedRiskSets:
+        return BinnedRiskSets(self.axis, self.counts, self.weights)
 
-    def _mixing(self, risk_sum: Floats) -> tuple[Floats, Floats]:
+    def _efron_weights(self, risk_sum: Floats) -> tuple[Floats, Floats]:
         """Row p of M is own[p] times the risk-set sum at p, plus following[p] times the next."""
         own, following = np.zeros(len(risk_sum)), np.zeros(len(risk_sum))
         axis = self.axis
-        _mixing_weights(axis.position, axis.n_tied, self.counts, risk_sum, own, following)
+        _factor_tied_terms(axis.position, axis.n_tied, self.counts, risk_sum, own, following)
         return own, following
 
 
@@ -191,10 +190,10 @@ def _expected_jumps(
 
 
 @kernel
-def _mixing_weights(
+def _factor_tied_terms(
     positions: Ints, n_tied: Ints, counts: Floats, risk_sum: Floats, own: Floats, following: Floats
 ) -> None:
-    """Factor each time's sum of outer products, which has rank two under Efron's rule."""
+    """Factor each time's outer products. See methods/likelihoods.md#efrons-rule."""
     for time in range(len(counts)):
         position, tied = positions[time], n_tied[time]
         scale = np.sqrt(counts[time] / tied) / risk_sum[position]
@@ -215,7 +214,7 @@ def _mixing_weights(
 
 
 @kernel
-def _mix(own: Floats, following: Floats, sums: Floats) -> None:
+def _weigh_positions(own: Floats, following: Floats, sums: Floats) -> None:
     for position in range(len(own)):
         weight, next_weight = own[position], following[position]
         for column in range(sums.shape[1]):
@@ -226,7 +225,7 @@ def _mix(own: Floats, following: Floats, sums: Floats) -> None:
 
 
 @kernel
-def _mix_transposed(own: Floats, following: Floats, means: Floats) -> None:
+def _weigh_positions_transposed(own: Floats, following: Floats, means: Floats) -> None:
     for position in range(len(own) - 1, -1, -1):
         weight, next_weight = own[position], following[position]
         if next_weight != 0.0:

@@ -2,7 +2,7 @@
 
 Each row adds up to two parts of the form w F(η + log q): minus its cumulative hazard while known
 to be event-free, and the log of its hazard or of its interval's probability.
-See "Full likelihoods" in docs/methods.md.
+See methods/likelihoods.md#full-likelihoods.
 """
 
 from collections.abc import Callable
@@ -14,8 +14,8 @@ from scipy.linalg import block_diag
 
 from sksurv_bayes._baselines.spline import LogQuantity, SplineBaseline
 from sksurv_bayes._design.outcome import Outcome
-from sksurv_bayes._likelihoods.base import Hessian, Point, PosteriorView
-from sksurv_bayes._likelihoods.matrix import DesignMatrix, scale_rows, sparse_cross, sparse_gram
+from sksurv_bayes._likelihoods.base import EtaView, Hessian, Point
+from sksurv_bayes._linalg import DesignMatrix, scale_rows, sparse_cross, sparse_gram
 from sksurv_bayes._threads import alongside
 from sksurv_bayes._typing import Floats, Ints
 
@@ -48,19 +48,19 @@ class _Part:
     def __init__(
         self, shape: Shape, quantity: LogQuantity, weights: Floats, strata: Ints, n_strata: int
     ) -> None:
-        rows, size = quantity.rows, quantity.level.shape[1]
+        rows, size = quantity.rows, quantity.linear.shape[1]
         self.shape, self.weights = shape, weights[rows, None]
         self.rows = slice(None) if len(rows) == len(weights) else rows
         self.weighted = bool((self.weights != 1).any())
         # As one complex matrix, the two get a common pattern that the Hessian can reuse.
-        both = sparse.csr_array(quantity.level + 1j * quantity.rise)
+        both = sparse.csr_array(quantity.linear + 1j * quantity.rise)
         counts = np.zeros(len(weights), dtype=np.int32)
         counts[rows] = self._counts = np.diff(both.indptr)
         self._all_starts = np.concatenate([[0], np.cumsum(counts)]).astype(np.int32)
         self._columns = (both.indices + np.repeat(strata[rows] * size, self._counts)).astype(
             np.int32
         )
-        self._level, self._rise = both.data.real.copy(), both.data.imag.copy()
+        self._linear, self._rise = both.data.real.copy(), both.data.imag.copy()
         self._width = n_strata * size
 
         def on_own_rows(values: Floats) -> sparse.csr_array:
@@ -70,13 +70,13 @@ class _Part:
             matrix.eliminate_zeros()
             return matrix
 
-        level, rise = on_own_rows(self._level), on_own_rows(self._rise)
-        self.quantity = replace(quantity, level=level, rise=rise)
-        self.level_transposed, self.rise_transposed = level.T, rise.T
+        linear, rise = on_own_rows(self._linear), on_own_rows(self._rise)
+        self.quantity = replace(quantity, linear=linear, rise=rise)
+        self.linear_transposed, self.rise_transposed = linear.T, rise.T
 
     def jacobian(self, link_slope: Floats | float) -> sparse.csr_array:
         """Differentiate log q by γ, with an empty row for each row outside this part."""
-        values = self._level
+        values = self._linear
         if self.quantity.link != "none":
             values = values + np.repeat(np.ravel(link_slope), self._counts) * self._rise
         shape = (len(self._all_starts) - 1, self._width)
@@ -128,8 +128,8 @@ class FullLikelihood:
         self._baseline, self._places = baseline, baseline.places
         self.n_baseline = self._places.size
         self.baseline_sds = np.tile(baseline.free_sds, baseline.n_strata)
-        self.baseline_reach: Floats = np.empty(self.n_baseline)
-        self.baseline_reach[self._places] = np.abs(baseline.mixing).max(axis=0)
+        self.baseline_max_abs: Floats = np.empty(self.n_baseline)
+        self.baseline_max_abs[self._places] = np.abs(baseline.prior_root).max(axis=0)
         lower, upper = outcome.lower, outcome.upper
         entry = np.zeros(len(lower)) if outcome.entry is None else outcome.entry
         exact = np.flatnonzero(lower == upper)
@@ -144,6 +144,7 @@ class FullLikelihood:
             for shape, quantity in quantities
             if len(quantity.rows)
         ]
+        self.is_poisson = self.parts[-1].shape is not _happened_within
 
     def evaluate(self, eta: Floats, baseline: Floats) -> Point:
         """Evaluate at each column of `eta` and `baseline`."""
@@ -165,8 +166,7 @@ class FullLikelihood:
             kept.append(_PartValues(values, first, second, link_slope))
         baseline_gradient, step_gradient = self.baseline_gradient(kept, step_slopes)
         state = _State(step_slopes, step_gradient, kept)
-        has_intervals = self.parts[-1].shape is _happened_within
-        rows = _SeparateRows(self, state, gradient) if has_intervals else None
+        rows = None if self.is_poisson else _SeparateRows(self, state, gradient)
         return Point(value, gradient, baseline_gradient, curvature, state, rows)
 
     def baseline_gradient(
@@ -176,12 +176,12 @@ class FullLikelihood:
         spline = self._baseline
         gradient = np.zeros((self.n_baseline, step_slopes.shape[2]))
         for part, found in zip(self.parts, parts, strict=True):
-            if part.level_transposed.nnz:
-                gradient += part.level_transposed @ found.first
+            if part.linear_transposed.nnz:
+                gradient += part.linear_transposed @ found.first
             if part.rise_transposed.nnz:
                 gradient += part.rise_transposed @ (found.first * found.link_slope)
         step_gradient = spline.accumulate.T @ gradient.reshape(step_slopes.shape)
-        gradient[self._places] = spline.mixing.T @ (step_slopes * step_gradient)
+        gradient[self._places] = spline.prior_root.T @ (step_slopes * step_gradient)
         return gradient, step_gradient
 
     def hessian(self, point: Point, matrix: DesignMatrix, *, many_levels: bool) -> Hessian:
@@ -193,10 +193,10 @@ class FullLikelihood:
             matrix.dense.size,
         )
         own, by_effect = by_coefficients
-        jacobian, bend = self._chain_rule(point.state)
+        jacobian, chain_rule_term = self._chain_rule(point.state)
         by_effect = jacobian.T @ by_effect
         core = np.empty((size + matrix.n_dense,) * 2)
-        core[:size, :size] = jacobian.T @ own @ jacobian - bend
+        core[:size, :size] = jacobian.T @ own @ jacobian - chain_rule_term
         core[:size, size:] = by_effect[:, : matrix.n_dense]
         core[size:, :size], core[size:, size:] = core[:size, size:].T, gram
         if not matrix.n_levels:
@@ -206,7 +206,7 @@ class FullLikelihood:
         levels = None if many_levels else sparse_gram(matrix.levels, curvature)
         return Hessian(core, cross, curvature, levels=levels)
 
-    def baseline(self, view: PosteriorView) -> SplineBaseline:
+    def baseline(self, view: EtaView) -> SplineBaseline:
         """Return the spline, whose uncertainty is all in its parameters."""
         return self._baseline
 
@@ -216,8 +216,8 @@ class FullLikelihood:
         by_effect = np.zeros((self.n_baseline, matrix.n_dense + matrix.n_levels))
         for part, found in zip(self.parts, point.state.parts, strict=True):
             if part.quantity.link != "none":
-                bend = found.first * part.quantity.link_curvature(found.link_slope)
-                own -= sparse_gram(part.quantity.rise, bend[:, 0])
+                of_link = found.first * part.quantity.link_curvature(found.link_slope)
+                own -= sparse_gram(part.quantity.rise, of_link[:, 0])
             if part.shape is _happened_at:
                 continue
             jacobian, weights = part.jacobian(found.link_slope), np.zeros(matrix.n_rows)
@@ -232,11 +232,11 @@ class FullLikelihood:
     def _chain_rule(self, state: _State) -> tuple[Floats, Floats]:
         """Return dγ/dα, and the gradient's share of the Hessian in α."""
         spline, slopes = self._baseline, state.step_slopes
-        bends = slopes * state.step_gradient
-        bends[:, : spline.n_signed] = 0.0
-        jacobians = spline.accumulate @ (slopes * spline.mixing)
-        bends = spline.mixing.T @ (bends * spline.mixing)
+        terms = slopes * state.step_gradient
+        terms[:, : spline.n_signed] = 0.0
+        jacobians = spline.accumulate @ (slopes * spline.prior_root)
+        terms = spline.prior_root.T @ (terms * spline.prior_root)
         if spline.n_strata == 1:
-            return jacobians[0], bends[0]
+            return jacobians[0], terms[0]
         order = np.argsort(self._places.ravel())
-        return block_diag(*jacobians)[:, order], block_diag(*bends)[np.ix_(order, order)]
+        return block_diag(*jacobians)[:, order], block_diag(*terms)[np.ix_(order, order)]

@@ -11,7 +11,7 @@ from scipy.special import betaln, gammaln
 from sksurv_bayes._jit import kernel
 from sksurv_bayes._likelihoods.counting import CountingLikelihood
 from sksurv_bayes._likelihoods.risk_sets import RiskSets
-from sksurv_bayes._likelihoods.scores import Denominators, times_at_risk
+from sksurv_bayes._likelihoods.scores import EfronRiskSums, times_at_risk
 from sksurv_bayes._typing import Bools, Floats, Ints
 
 _POWERS = 5
@@ -19,7 +19,7 @@ _POWERS = 5
 _SMALL_SHARE = 0.05
 _NEGLIGIBLE = 1e-7
 # Keeps the powers of a risk, and of its inverse, finite.
-_LARGEST_LOG_HAZARD = 60.0
+_LARGEST_LOG_RISK = 60.0
 _ROUNDING = 1e-15
 
 
@@ -28,7 +28,7 @@ class RowContributions:
 
     def __init__(self, likelihood: CountingLikelihood, event: Bools, chosen: Ints) -> None:
         self._likelihood, self._chosen = likelihood, chosen
-        self._terms = terms = Denominators(likelihood)
+        self._terms = terms = EfronRiskSums(likelihood)
         self._removed = np.minimum(likelihood.weights[chosen], 1.0)
         first, stop = (index[chosen] for index in times_at_risk(likelihood))
         self._deaths = np.flatnonzero(event[chosen])
@@ -41,12 +41,12 @@ class RowContributions:
 
     def __call__(self, eta: Floats) -> Floats:
         """Evaluate at each column of `eta`, which covers all rows and is overwritten."""
-        np.clip(eta, -_LARGEST_LOG_HAZARD, _LARGEST_LOG_HAZARD, out=eta)
+        np.clip(eta, -_LARGEST_LOG_RISK, _LARGEST_LOG_RISK, out=eta)
         own_eta = eta[self._chosen]
         state = self._likelihood.evaluate(eta, np.empty((0, eta.shape[1]))).state
         risk_sums = state.risk_sum * np.exp(state.shift)
         risk = self._removed[:, None] * np.exp(own_eta)
-        total = self._of_surviving(risk, self._terms.mixing @ risk_sums)
+        total = self._of_surviving(risk, self._terms.efron_weights @ risk_sums)
         deaths = self._deaths
         total[deaths] += self._removed[deaths, None] * own_eta[deaths]
         total[deaths] += self._of_dying(risk[deaths], risk_sums)

@@ -4,14 +4,14 @@ Each row is at risk over a range of positions on the time axis. A range that sta
 stratum is one piece of a running sum that goes back in time. Any other range is cut in two at
 the highest power of two inside it, and each half joins the running sum that ends at that cut.
 So nothing is ever subtracted, and one huge risk cannot wipe out the others.
-See "Risk sets" in docs/methods.md.
+See methods/likelihoods.md#risk-sets.
 """
 
 import numpy as np
 from scipy import sparse
 
 from sksurv_bayes._jit import kernel
-from sksurv_bayes._likelihoods.matrix import parts_of
+from sksurv_bayes._linalg import parts_of
 from sksurv_bayes._typing import Floats, Ints
 
 Chains = tuple[Ints, Ints, Ints, Ints, Ints]
@@ -60,8 +60,8 @@ def _build_chains(first: Ints, last: Ints, stratum_start: Ints, n_positions: int
     cut = np.flatnonzero((first > stratum_start) & (first < last))
     position, chain = last, first  # A chain is named by its end, plus n_positions if forward.
     if len(cut):
-        level = np.frexp(first[cut] ^ last[cut])[1] - 1
-        middle = last[cut] >> level << level
+        bit = np.frexp(first[cut] ^ last[cut])[1] - 1
+        middle = last[cut] >> bit << bit
         rows = np.concatenate([rows, rows[cut]])
         position = np.concatenate([last, first[cut]])
         chain = np.concatenate([first, middle - 1 + n_positions])

@@ -7,10 +7,10 @@ from sksurv_bayes._likelihoods.counting import CountingLikelihood
 from sksurv_bayes._typing import Floats, Ints
 
 
-class Denominators:
-    """The factors below a counting likelihood's line: one a time, or one a death under Efron.
+class EfronRiskSums:
+    """A counting likelihood's denominators: one a time, or one a death under Efron's rule.
 
-    Each is raised to the power in `counts`, and is `mixing` times the positions' risk sums.
+    Each is raised to the power in `counts`, and is `efron_weights` times the positions' risk sums.
     """
 
     def __init__(self, likelihood: CountingLikelihood) -> None:
@@ -23,7 +23,9 @@ class Denominators:
         later = np.flatnonzero(gone)
         entries = np.append(place, later), np.append(position, position[later] + 1)
         shape = len(place), axis.risk_sets.n_positions
-        self.mixing = sparse.csr_array((np.append(1 - gone, gone[later]), entries), shape=shape)
+        self.efron_weights = sparse.csr_array(
+            (np.append(1 - gone, gone[later]), entries), shape=shape
+        )
 
 
 def times_at_risk(likelihood: CountingLikelihood) -> tuple[Ints, Ints]:
@@ -51,8 +53,8 @@ class RiskSetScores:
     def __init__(self, likelihood: CountingLikelihood, eta: Floats) -> None:
         point = likelihood.evaluate(eta[:, None].copy(), np.empty((0, 1)))
         self.axis, self._risk = likelihood.axis, likelihood.risk(point)
-        self._terms = Denominators(likelihood)
-        self._sums = self._terms.mixing @ point.state.risk_sum[:, 0]
+        self._terms = EfronRiskSums(likelihood)
+        self._sums = self._terms.efron_weights @ point.state.risk_sum[:, 0]
         self.own_time = times_at_risk(likelihood)[1] - 1
 
     def means(self, values: Floats) -> Floats:
@@ -62,19 +64,19 @@ class RiskSetScores:
 
     def expected_events(self, time_weights: Floats) -> Floats:
         """Return μ, with each time's share of it weighted."""
-        return self._spread(time_weights, np.ones((len(self._sums), 1)))[:, 0]
+        return self._sum_over_times_at_risk(time_weights, np.ones((len(self._sums), 1)))[:, 0]
 
     def information_times(self, time_weights: Floats, values: Floats) -> Floats:
         """Multiply `values` by the weighted negative Hessian in η, which is never formed."""
         own = self.expected_events(time_weights)[:, None] * values
-        return own - self._spread(time_weights, self._term_means(values))
+        return own - self._sum_over_times_at_risk(time_weights, self._term_means(values))
 
     def _term_means(self, values: Floats) -> Floats:
         sums = self.axis.risk_sets.sums(self._risk, np.ascontiguousarray(values))
-        return self._terms.mixing @ sums / self._sums[:, None]
+        return self._terms.efron_weights @ sums / self._sums[:, None]
 
-    def _spread(self, time_weights: Floats, by_term: Floats) -> Floats:
+    def _sum_over_times_at_risk(self, time_weights: Floats, by_term: Floats) -> Floats:
         terms = self._terms
         jumps = terms.counts * time_weights[terms.time] / self._sums
-        increments = terms.mixing.T @ (jumps[:, None] * by_term)
+        increments = terms.efron_weights.T @ (jumps[:, None] * by_term)
         return self._risk[:, None] * self.axis.risk_sets.exposure(increments)

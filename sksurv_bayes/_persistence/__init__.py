@@ -1,16 +1,21 @@
 """Model files. docs/model-files.md describes the format.
 
-`archive` is the container, `codec` turns objects into plain data, `records` names the classes
-that it knows, and `foreign` hands all others to skops.
+`archive` is the container, and `codec` writes and reads its contents. `records` says what is
+stored of our objects, and `foreign` hands all others to skops. A file is read as `plain` data,
+which `upgrades` brings to the newest version before any object is built.
 """
 
 import os
 from collections.abc import Iterable
 from typing import Any
 
-from sksurv_bayes._files.errors import FileError
+from sksurv_bayes._files.errors import FileError, quote
+from sksurv_bayes._persistence import foreign
 from sksurv_bayes._persistence.archive import damaged, read_archive, write_archive
 from sksurv_bayes._persistence.codec import decode, encode
+from sksurv_bayes._persistence.plain import Foreign, Stored, replace_records
+from sksurv_bayes._persistence.records import RECORDS
+from sksurv_bayes._persistence.upgrades import upgrade
 
 __all__ = ["load", "load_with_notes", "save", "save_with_notes"]
 
@@ -84,9 +89,10 @@ def load_with_notes(path: str | os.PathLike[str], trusted: Iterable[str]) -> tup
             f"trusted must be a list of names, such as ['my_package.Step']; got {trusted!r}."
         )
     try:
-        document, members = read_archive(path)
+        version, document, members = read_archive(path)
         try:
-            return decode(document, members, names), document["command_line"]
+            stored = upgrade(decode(document, members, names), version)
+            return replace_records(stored, _build), document["command_line"]
         except FileError:
             raise
         except (
@@ -100,3 +106,14 @@ def load_with_notes(path: str | os.PathLike[str], trusted: Iterable[str]) -> tup
             raise damaged(f"its contents make no model ({error!r:.200})") from error
     except FileError as error:
         raise FileError(f"Cannot load {os.fspath(path)!r}. {error}") from error.__cause__
+
+
+def _build(record: Stored | Foreign) -> Any:
+    if isinstance(record, Foreign):
+        return foreign.join(record.shell, record.fields)
+    if record.name not in RECORDS:
+        raise FileError(
+            f"It holds the unknown type {quote(record.name)}, which is not trusted. If a newer "
+            "release wrote the file, upgrade sksurv-bayes."
+        )
+    return RECORDS[record.name].from_fields(record.fields)

@@ -16,7 +16,7 @@ from sksurv_bayes._files.errors import FileError
 from sksurv_bayes._memory import require_memory
 
 FORMAT = "sksurv-bayes model"
-VERSION = 1
+VERSION = 2
 MAX_FILE_BYTES = 8 * 2**30
 MAX_DOCUMENT_BYTES = 256 * 2**20
 
@@ -53,8 +53,8 @@ def write_archive(
         file.write(hashlib.sha256(body).hexdigest().encode())
 
 
-def read_archive(path: str | os.PathLike[str]) -> tuple[Any, dict[str, bytes]]:
-    """Check a file, and return its document and its other members."""
+def read_archive(path: str | os.PathLike[str]) -> tuple[int, Any, dict[str, bytes]]:
+    """Check a file, and return its version, its document and its other members."""
     with Path(path).open("rb") as file:
         if not file.seekable():
             raise FileError("A model cannot be read from a pipe. Give the file's name.")
@@ -62,12 +62,12 @@ def read_archive(path: str | os.PathLike[str]) -> tuple[Any, dict[str, bytes]]:
         _check_size(size, MAX_FILE_BYTES, "The file has")
         _check_start(file.read(2))
         with open_uncompressed(file, size) as archive:
-            _check_version(archive)
+            version = _read_version(archive)
             _check_checksum(file, size)
             require_memory(size / 4, "Loading this model", "Load it on a larger machine.")
             document = _read_json(archive, _DOCUMENT, MAX_DOCUMENT_BYTES)
             names = set(archive.namelist()) - {_MANIFEST, _DOCUMENT}
-            return document, {name: archive.read(name) for name in names}
+            return version, document, {name: archive.read(name) for name in names}
 
 
 @contextmanager
@@ -106,7 +106,7 @@ def _check_start(start: bytes) -> None:
         raise _not_a_model()
 
 
-def _check_version(archive: zipfile.ZipFile) -> None:
+def _read_version(archive: zipfile.ZipFile) -> int:
     if _MANIFEST not in archive.namelist():
         raise _not_a_model()
     match _read_json(archive, _MANIFEST, _MAX_MANIFEST_BYTES):
@@ -116,6 +116,7 @@ def _check_version(archive: zipfile.ZipFile) -> None:
                     f"It has format version {version}, which is newer than this release reads "
                     f"(version {VERSION}). Upgrade sksurv-bayes."
                 )
+            return version
         case _:
             raise _not_a_model()
 

@@ -1,4 +1,4 @@
-"""Objects as plain data and back.
+"""Objects as JSON and binary members, and those as plain data.
 
 Null, booleans, numbers, text and lists are themselves. Every other value is a JSON object with
 one key, its tag. Records, arrays and other libraries' objects are listed once, each after all
@@ -14,13 +14,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from sksurv_bayes._files.errors import FileError, quote
 from sksurv_bayes._persistence import foreign
+from sksurv_bayes._persistence.plain import LITERALS, Foreign, Stored
 from sksurv_bayes._persistence.records import NAMES, RECORDS, scorer_name, scorers
 
 _FOREIGN_MEMBER = "other.skops"
 _PLAIN_DTYPES = "biufcmMSU"
-_LITERALS = frozenset({type(None), bool, int, str})
 
 
 def encode(model: Any) -> tuple[dict[str, Any], dict[str, bytes]]:
@@ -33,7 +32,7 @@ def encode(model: Any) -> tuple[dict[str, Any], dict[str, bytes]]:
 
 
 def decode(document: Any, members: dict[str, bytes], trusted: list[str]) -> Any:
-    """Undo `encode`. Each member is used once, so memory follows the size of the file."""
+    """Undo `encode`, but leave records unbuilt. Memory follows the size of the file."""
     others = []
     if _FOREIGN_MEMBER in members:
         others = foreign.restore(members.pop(_FOREIGN_MEMBER), trusted)
@@ -53,7 +52,7 @@ class _Encoder:
 
     def value(self, value: Any) -> Any:
         kind = type(value)
-        if kind in _LITERALS:
+        if kind in LITERALS:
             return value
         if kind is float:
             return value if math.isfinite(value) else {"float": str(value)}
@@ -90,7 +89,7 @@ class _Encoder:
 
     def _entry(self, value: Any) -> dict[str, Any]:
         if name := NAMES.get(type(value)):
-            return {"record": name, "fields": self._each(RECORDS[name].fields_of(value))}
+            return {"record": name, "fields": self._each(RECORDS[name].to_fields(value))}
         if isinstance(value, np.ma.MaskedArray):
             return {"masked": self.value(value.data), "mask": self.value(np.ma.getmaskarray(value))}
         if type(value) is np.ndarray and value.dtype.kind == "O":
@@ -147,12 +146,7 @@ class _Decoder:
     def entry(self, entry: Any) -> Any:
         match entry:
             case {"record": str(name), "fields": dict(fields)}:
-                if name not in RECORDS:
-                    raise FileError(
-                        f"It holds the unknown type {quote(name)}, which is not trusted. If a "
-                        "newer release wrote the file, upgrade sksurv-bayes."
-                    )
-                return RECORDS[name].build(self._each(fields))
+                return Stored(name, self._each(fields))
             case {"array": str(name), "dtype": str(dtype), "shape": shape, "axes": axes}:
                 return _array(self._members.pop(name), np.dtype(dtype), shape, axes)
             case {"items": list(items), "shape": shape}:
@@ -160,7 +154,8 @@ class _Decoder:
             case {"masked": data, "mask": mask}:
                 return np.ma.MaskedArray(self.value(data), self.value(mask))
             case {"other": int(place), "attributes": dict(attributes)}:
-                return foreign.join(self._others[place], self._each(attributes))
+                shell = self._others[place]
+                return Foreign(shell, self._each(attributes)) if attributes else shell
         raise ValueError("an object of an unknown form")
 
     def _each(self, fields: dict[str, Any]) -> dict[str, Any]:

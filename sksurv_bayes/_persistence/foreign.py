@@ -80,10 +80,9 @@ def split(value: Any) -> tuple[Any, dict[str, Any]]:
 
 def join(shell: Any, attributes: dict[str, Any]) -> Any:
     """Undo `split`."""
-    if attributes:
-        if not _is_plain_instance(shell):
-            raise TypeError(f"attributes for a {type(shell).__name__}")
-        vars(shell).update(attributes)
+    if not _is_plain_instance(shell):
+        raise TypeError(f"attributes for a {type(shell).__name__}")
+    vars(shell).update(attributes)
     return shell
 
 

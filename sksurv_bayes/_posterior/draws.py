@@ -1,17 +1,32 @@
 """Joint draws of the sds, the effects and the baseline. Arrays have a column a draw."""
 
 from functools import partial
+from typing import Protocol
 
 import numpy as np
 
 from sksurv_bayes._baselines.base import BaselineInputs, Curves
-from sksurv_bayes._design.layout import Rows, Term
+from sksurv_bayes._design.layout import Block, Rows
+from sksurv_bayes._posterior.moments import Moments
 from sksurv_bayes._posterior.noise import Noise
 from sksurv_bayes._posterior.state import PosteriorState
 from sksurv_bayes._typing import Floats, Ints
 
-_BASELINE_NOISE_ROWS = 128
 _CACHED_STRATA = 32
+
+
+class DrawSource(Protocol):
+    """What hazards are made from."""
+
+    @property
+    def n_draws(self) -> int:
+        """The number of columns."""
+
+    def log_hazard(self, rows: Rows) -> Floats:
+        """Return each row's log hazard, relative to the baseline that `curves` draws."""
+
+    def curves(self, stratum: int) -> Curves:
+        """Return the draws of a stratum's baseline."""
 
 
 class Draws:
@@ -22,32 +37,33 @@ class Draws:
         self._state, self._noise, self.n_draws = state, noise, noise.n_draws
         if nodes is None:
             nodes = np.searchsorted(np.cumsum(mixture.weights)[:-1], noise.uniforms())
-        self._anchors = mixture.anchors[nodes]
-        rank = mixture.factors.shape[2]
-        normals = noise.normals(rank + _BASELINE_NOISE_ROWS * state.baseline.is_step)
+        self._fits = mixture.fits[nodes]
+        rank = mixture.roots.shape[2]
+        normals = noise.normals(rank + state.baseline.n_noise_rows)
         self._baseline_normals = normals[rank:]
         squared_distances = np.einsum("ij,ij->j", normals[:rank], normals[:rank])
-        self._remoteness = (squared_distances - rank) / max(rank, state.layout.n_effects, 1)
+        scale = max(rank, state.layout.n_effects, 1)
+        self._mahalanobis_excess = (squared_distances - rank) / scale
         self.core = np.ascontiguousarray(mixture.means[nodes].T)
         for node in np.unique(nodes) if rank else ():
-            self.core[:, nodes == node] += mixture.factors[node] @ normals[:rank, nodes == node]
-        self.sds = {name: self._draw_sd(i, name, nodes) for i, name in enumerate(state.marginals)}
+            self.core[:, nodes == node] += mixture.roots[node] @ normals[:rank, nodes == node]
+        self.sds = {name: self._draw_sd(name, nodes) for name in state.sd_priors}
         self._curves: dict[int, Curves] = {}
 
     def dense_effects(self, span: slice) -> Floats:
         """Return the draws of some effects of the core."""
         return self.core[self._state.n_baseline :][span]
 
-    def levels(self, term: Term, codes: Ints) -> Floats:
+    def levels(self, term: Block, codes: Ints) -> Floats:
         """Return the draws of some of a frailty term's levels."""
         state, levels = self._state, self._state.mixture.levels
         if levels is None or term not in state.eliminated:
             return self.dense_effects(term.span)[codes]
         place = state.eliminated.index(term)
         values = state.loadings(term)[codes] @ self.core
-        values += levels.intercepts[:, state.among_eliminated(term)][:, codes].T[:, self._anchors]
+        values += levels.intercepts[:, state.among_eliminated(term)][:, codes].T[:, self._fits]
         for source, other in enumerate(state.eliminated[place:], place):
-            roots = levels.roots[:, codes, place, source].T[:, self._anchors]
+            roots = levels.roots[:, codes, place, source].T[:, self._fits]
             values += roots * self._noise.keyed(other.name, codes)
         return values
 
@@ -80,7 +96,7 @@ class Draws:
         found = self._curves.get(stratum)
         if found is None:
             noise = partial(self._own_noise, stratum)
-            inputs = BaselineInputs(self.core, self._anchors, noise, self._remoteness)
+            inputs = BaselineInputs(self.core, self._fits, noise, self._mahalanobis_excess)
             found = self._state.baseline.draw(stratum, inputs)
             if len(self._curves) >= _CACHED_STRATA:
                 self._curves = {}
@@ -90,14 +106,38 @@ class Draws:
     def _own_noise(self, stratum: int, n_rows: int) -> Floats:
         if not stratum:
             return self._baseline_normals[:n_rows]
-        return self._noise.keyed("baseline", stratum * _BASELINE_NOISE_ROWS + np.arange(n_rows))
+        first = stratum * self._state.baseline.n_noise_rows
+        return self._noise.keyed("baseline", first + np.arange(n_rows))
 
-    def _draw_sd(self, index: int, name: str, nodes: Ints) -> Floats:
-        """Spread each node's draws over its share of the sd's marginal, which is continuous."""
-        mixture, marginal = self._state.mixture, self._state.marginals[name]
-        if marginal is None or mixture.n_chains:
-            return np.exp(mixture.log_sds[nodes, index])
-        _, rank = np.unique(mixture.log_sds[:, index], return_inverse=True)
+    def _draw_sd(self, name: str, nodes: Ints) -> Floats:
+        """Scatter each node's draws over its share of the sd's marginal, which is continuous."""
+        mixture, marginals = self._state.mixture, self._state.marginals
+        if name not in marginals:
+            return np.full(self.n_draws, np.sqrt(self._state.mean_square(name)))
+        log_sds = mixture.hyperparameters[:, list(marginals).index(name)]
+        if mixture.n_chains:
+            return np.exp(log_sds[nodes])
+        _, rank = np.unique(log_sds, return_inverse=True)
         masses = np.bincount(rank, mixture.weights)
-        above = np.cumsum(masses)[rank[nodes]]
-        return np.exp(marginal.quantile(above - masses[rank[nodes]] * self._noise.uniforms()))
+        shares = np.cumsum(masses)[rank[nodes]] - masses[rank[nodes]] * self._noise.uniforms()
+        return np.exp(marginals[name].quantile(shares))
+
+
+class MeanAsDraw:
+    """The posterior mean of the coefficients, posing as a single draw."""
+
+    n_draws = 1
+
+    def __init__(self, state: PosteriorState, moments: Moments) -> None:
+        self._moments, self._baseline = moments, state.baseline
+        self.sds = {name: np.sqrt([state.mean_square(name)]) for name in state.sd_priors}
+
+    def log_hazard(self, rows: Rows) -> Floats:
+        """Return each row's log hazard, relative to the baseline of `curves`."""
+        moments = self._moments
+        return moments.mean(rows)[:, None] + moments.average_log_hazard(moments.core_mean[:, None])
+
+    def curves(self, stratum: int) -> Curves:
+        """Return a stratum's baseline."""
+        core, fit = self._moments.core_mean[:, None], np.zeros(1, dtype=np.int64)
+        return self._baseline.draw(stratum, BaselineInputs(core, fit, lambda n: np.zeros((n, 1))))

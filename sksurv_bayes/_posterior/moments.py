@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sksurv_bayes._design.layout import Rows, Term
+from sksurv_bayes._design.layout import Block, Rows
 from sksurv_bayes._inference.result import Mixture
 from sksurv_bayes._posterior.state import PosteriorState
 from sksurv_bayes._threads import chunks
@@ -27,35 +27,41 @@ class Moments:
         mean = self.core_mean[state.n_baseline : state.n_baseline + state.n_core_effects]
         if levels is None:
             return mean
-        intercepts = self._anchor_weights @ levels.intercepts
+        intercepts = self._fit_weights @ levels.intercepts
         return np.concatenate([mean, intercepts + levels.loadings @ self.core_mean])
 
     @cached_property
     def core_root(self) -> Floats:
         """A square root of the covariance of the core.
 
-        With eliminated levels its last columns are the differences between the anchors, which
-        the levels' intercepts share.
+        With eliminated levels its last columns are the differences between the conditional fits,
+        which the levels' intercepts share.
         """
         mixture = self._mixture
         if mixture.levels is None:
             return _covariance_root(mixture, mixture.means - self.core_mean)
-        membership = mixture.anchors == np.arange(len(self._anchor_weights))[:, None]
+        membership = mixture.fits == np.arange(len(self._fit_weights))[:, None]
         centres = membership * mixture.weights @ mixture.means
-        centres /= np.maximum(self._anchor_weights, 1e-300)[:, None]
-        between = (centres - self.core_mean).T * np.sqrt(self._anchor_weights)
+        centres /= np.maximum(self._fit_weights, 1e-300)[:, None]
+        between = (centres - self.core_mean).T * np.sqrt(self._fit_weights)
         return np.hstack(
-            [_covariance_root(mixture, mixture.means - centres[mixture.anchors]), between]
+            [_covariance_root(mixture, mixture.means - centres[mixture.fits]), between]
         )
 
     @cached_property
     def level_covariances(self) -> Floats:
-        """Each eliminated level's covariance between its terms, given the core and the anchor."""
+        """Each eliminated level's covariance between its terms, given the core and the fit."""
         levels = self._mixture.levels
         assert levels is not None
-        return np.einsum("a,agik,agjk->gij", self._anchor_weights, levels.roots, levels.roots)
+        return np.einsum("a,agik,agjk->gij", self._fit_weights, levels.roots, levels.roots)
 
-    def eliminated_sds(self, term: Term) -> Floats:
+    @property
+    def effects_root(self) -> Floats:
+        """The rows of `core_root` that belong to effects."""
+        state = self._state
+        return self.core_root[state.n_baseline : state.n_baseline + state.n_core_effects]
+
+    def eliminated_sds(self, term: Block) -> Floats:
         """Return the sd of each level of an eliminated term."""
         place = self._state.eliminated.index(term)
         shared = self._eliminated_moves(term, np.arange(term.size))
@@ -79,8 +85,12 @@ class Moments:
             variances[part] = self._variances(rows.take(part))
         return np.sqrt(variances)
 
+    def average_log_hazard(self, core: Floats) -> Floats:
+        """Return the average training row's log hazard at each column of `core`."""
+        return self._average_row @ (core - self.core_mean[:, None]) + self._average_mean
+
     @cached_property
-    def average_row(self) -> Floats:
+    def _average_row(self) -> Floats:
         """The average training row's log hazard as a linear function of the core."""
         state, row = self._state, np.zeros(len(self.core_mean))
         first, stop = self._layout.n_dense, state.n_core_effects
@@ -90,42 +100,36 @@ class Moments:
         return row
 
     @cached_property
-    def average_intercept(self) -> float:
-        """What `average_row` leaves out of that log hazard."""
-        return self._average_mean - float(self.average_row @ self.core_mean)
-
-    @cached_property
     def _average_mean(self) -> float:
         return float(self._state.level_shares @ self.effects[self._layout.n_dense :])
 
     @cached_property
-    def _anchor_weights(self) -> Floats:
-        return np.bincount(self._mixture.anchors, self._mixture.weights).astype(float)
+    def _fit_weights(self) -> Floats:
+        return np.bincount(self._mixture.fits, self._mixture.weights).astype(float)
 
     @cached_property
     def _average_moves(self) -> Floats:
-        moves, levels = self.average_row @ self.core_root, self._mixture.levels
+        moves, levels = self._average_row @ self.core_root, self._mixture.levels
         if levels is not None:
             each = levels.intercepts @ self._state.level_shares[-levels.intercepts.shape[1] :]
-            moves[-len(each) :] += self._between_anchors(each)
+            moves[-len(each) :] += self._between_fits(each)
         return moves
 
-    def _between_anchors(self, values: Floats) -> Floats:
-        return (values - (values @ self._anchor_weights)[..., None]) * np.sqrt(self._anchor_weights)
+    def _between_fits(self, values: Floats) -> Floats:
+        return (values - (values @ self._fit_weights)[..., None]) * np.sqrt(self._fit_weights)
 
-    def _eliminated_moves(self, term: Term, codes: Ints) -> Floats:
+    def _eliminated_moves(self, term: Block, codes: Ints) -> Floats:
         """Return how some eliminated levels move with each column of `core_root`."""
         state, levels = self._state, self._mixture.levels
         assert levels is not None
         moves = state.loadings(term)[codes] @ self.core_root
         intercepts = levels.intercepts[:, state.among_eliminated(term)][:, codes].T
-        moves[:, -intercepts.shape[1] :] += self._between_anchors(intercepts)
+        moves[:, -intercepts.shape[1] :] += self._between_fits(intercepts)
         return moves
 
     def _variances(self, rows: Rows) -> Floats:
-        state, layout, root = self._state, self._layout, self.core_root
-        start = state.n_baseline
-        moves = rows.dense @ root[start : start + layout.n_dense]
+        state, layout, root = self._state, self._layout, self.effects_root
+        moves = rows.dense @ root[: layout.n_dense]
         variances = np.zeros(len(rows))
         seen = np.where(rows.codes < 0, 0.0, rows.multipliers)
         for place, term in enumerate(layout.frailties):
@@ -133,7 +137,7 @@ class Moments:
             if term in state.eliminated:
                 moves += seen[:, place, None] * self._eliminated_moves(term, codes)
             else:
-                moves += seen[:, place, None] * root[start + term.start + np.maximum(codes, 0)]
+                moves += seen[:, place, None] * root[term.start + np.maximum(codes, 0)]
             if (codes < 0).any():
                 variances += (
                     (codes < 0) * rows.multipliers[:, place] ** 2 * state.mean_square(term.name)
@@ -151,14 +155,14 @@ class Moments:
 def _covariance_root(mixture: Mixture, apart: Floats) -> Floats:
     """Return a square root of the nodes' mean covariance plus that of their offsets `apart`."""
     if len(mixture.weights) == 1:
-        return mixture.factors[0]
+        return mixture.roots[0]
     apart = apart * np.sqrt(mixture.weights)[:, None]
-    if not mixture.factors.size and len(apart) <= apart.shape[1]:
+    if not mixture.roots.size and len(apart) <= apart.shape[1]:
         return apart.T
     covariance = apart.T @ apart
-    if mixture.factors.size:
-        for weight, factor in zip(mixture.weights, mixture.factors, strict=True):
-            covariance += weight * (factor @ factor.T)
+    if mixture.roots.size:
+        for weight, root in zip(mixture.weights, mixture.roots, strict=True):
+            covariance += weight * (root @ root.T)
     sds = np.sqrt(covariance.diagonal())
     values, vectors = np.linalg.eigh(covariance / np.outer(sds, sds))
     return sds[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))

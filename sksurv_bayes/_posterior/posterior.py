@@ -1,50 +1,42 @@
 """The object behind an estimator's ``posterior_``."""
 
-from functools import cached_property
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.special import ndtr
 from sklearn.utils import check_random_state
 
-from sksurv_bayes._design.layout import Term
+from sksurv_bayes._design.layout import Block
 from sksurv_bayes._memory import require_memory
 from sksurv_bayes._posterior.arviz_export import export_draws
 from sksurv_bayes._posterior.draws import Draws
-from sksurv_bayes._posterior.moments import Moments
-from sksurv_bayes._posterior.noise import BalancedNoise, IndependentNoise
-from sksurv_bayes._posterior.state import PosteriorState
+from sksurv_bayes._posterior.joint import JointPosterior
+from sksurv_bayes._posterior.noise import IndependentNoise
 from sksurv_bayes._posterior.tables import (
-    Summary,
     summarise_mixture,
     summarise_normal,
     tail_probability,
 )
 from sksurv_bayes._quadrature.marginal import Marginal
-from sksurv_bayes._threads import use_cores
 from sksurv_bayes._typing import Floats
-
-# The draws behind curves and bands. An interval's end is good to about 0.06 posterior sd.
-N_DRAWS = 2048
 
 
 class Posterior:
     """The joint posterior of a fitted estimator, the same for every inference method.
 
-    Terms are named as their transformers name them, such as ``s(age)`` or ``frailty(id)``. The
-    random walk of a smooth baseline hazard is the term ``baseline``.
+    Terms are named as their formula or their transformers name them, such as ``s(age)`` or
+    ``frailty(id)``. The random walk of a smooth baseline hazard is the term ``baseline``.
     """
 
-    def __init__(self, state: PosteriorState) -> None:
-        self._state = state
+    def __init__(self, joint: JointPosterior) -> None:
+        self._joint, self._state = joint, joint.state
 
     @property
     def terms(self) -> list[str]:
         """The names of the terms that have an sd."""
-        return list(self._state.marginals)
+        return list(self._state.sd_priors)
 
     def sd_summary(self, level: float = 0.95) -> pd.DataFrame:
         """Summarise the sd of each term.
@@ -60,8 +52,8 @@ class Posterior:
             A row a term, with ``mean``, ``sd``, ``lower`` and ``upper``.
         """
         tail, rows = tail_probability(level), []
-        for name, marginal in self._state.marginals.items():
-            if marginal is None:
+        for name in self.terms:
+            if (marginal := self._marginal(name)) is None:
                 value = np.sqrt(self._state.mean_square(name))
                 rows.append([value, 0.0, value, value])
                 continue
@@ -132,17 +124,18 @@ class Posterior:
             are for one sd of each column. To see a smooth, use
             `~sksurv_bayes.inspection.smooth_effect`.
         """
-        found, state, moments = self._term(term), self._state, self._moments
+        found, state, moments = self._term(term), self._state, self._joint.moments
         mean = moments.effects[found.span]
         if found in state.eliminated:
             table = summarise_normal(mean, moments.eliminated_sds(found), level)
         elif found.rotation is not None:
-            root = found.rotation @ moments.core_root[state.n_baseline :][found.span]
+            root = found.rotation @ moments.effects_root[found.span]
             unseen = np.maximum(1 - (found.rotation**2).sum(axis=1), 0.0)
             variances = (root**2).sum(axis=1) + unseen * state.mean_square(term)
             table = summarise_normal(found.rotation @ mean, np.sqrt(variances), level)
         else:
-            table = summarise_mixture(state.mixture.weights, *self._components(found.span), level)
+            components = self._joint.components(found.span)
+            table = summarise_mixture(state.mixture.weights, *components, level)
         return pd.DataFrame(table, index=pd.Index(list(found.labels), name=term))
 
     def sample(self, n: int, random_state: Any = None) -> pd.DataFrame:
@@ -190,32 +183,6 @@ class Posterior:
     def __repr__(self) -> str:
         return f"Posterior({len(self._state.layout.linear_names)} linear effects, {self.terms})"
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {"_state": self._state}
-
-    @cached_property
-    def _moments(self) -> Moments:
-        return Moments(self._state)
-
-    @cached_property
-    def _draws(self) -> Draws:
-        with use_cores(1):
-            return Draws(self._state, BalancedNoise(N_DRAWS, self._state.seed))
-
-    def _linear_summary(self, level: float) -> tuple[Summary, Floats]:
-        """Summarise the linear effects in their columns' units, with P(effect > 0)."""
-        layout, weights = self._state.layout, self._state.mixture.weights
-        span = slice(len(layout.linear_names))
-        means, sds = (part / layout.scales[span] for part in self._components(span))
-        positive = ndtr(means / sds) if sds.any() else means > 0
-        return summarise_mixture(weights, means, sds, level), weights @ positive
-
-    def _components(self, span: slice) -> tuple[Floats, Floats]:
-        """Return each node's means and sds for some effects of the core."""
-        mixture, start = self._state.mixture, self._state.n_baseline
-        factors = mixture.factors[:, start:][:, span]
-        return mixture.means[:, start:][:, span], np.sqrt((factors**2).sum(axis=2))
-
     def _variables(
         self, n: int, random_state: Any, nodes: Any = None
     ) -> dict[str, tuple[list[Any], Floats]]:
@@ -225,11 +192,16 @@ class Posterior:
         if not isinstance(random_state, np.random.Generator):
             random_state = np.random.default_rng(check_random_state(random_state).randint(2**31))
         draws = Draws(state, IndependentNoise(n, random_state), nodes)
-        free = draws.dense_effects(slice(layout.n_unpenalised)) / layout.scales[:, None]
+        effects, n_linear = (
+            draws.dense_effects(slice(layout.n_unpenalised)),
+            len(layout.linear_names),
+        )
+        free = effects / layout.scales[:, None]
+        free[:n_linear] = layout.reported(effects[:n_linear])
         variables: dict[str, tuple[list[Any], Floats]] = {
             "coef": ([*layout.linear_names, *layout.trend_names], free)
         }
-        for term in layout.terms:
+        for term in layout.blocks:
             values = draws.levels(term, np.arange(term.size))
             if term.rotation is not None:
                 prior = draws.beyond_span(term.name, len(term.rotation))
@@ -240,13 +212,13 @@ class Posterior:
         return variables
 
     def _marginal(self, term: str) -> Marginal | None:
-        if term not in self._state.marginals:
+        if term not in self._state.sd_priors:
             raise ValueError(f"The model has no term {term!r}. Its terms are {self.terms}.")
-        return self._state.marginals[term]
+        return self._state.marginals.get(term)
 
-    def _term(self, name: str) -> Term:
+    def _term(self, name: str) -> Block:
         self._marginal(name)
-        for term in self._state.layout.terms:
+        for term in self._state.layout.blocks:
             if term.name == name:
                 return term
         raise ValueError("To see the baseline, use sksurv_bayes.prediction.baseline_hazard.")

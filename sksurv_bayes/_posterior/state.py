@@ -5,32 +5,32 @@ from dataclasses import dataclass
 import numpy as np
 
 from sksurv_bayes._baselines.base import Baseline
-from sksurv_bayes._design.layout import Layout, Term
+from sksurv_bayes._design.layout import Block, Layout
 from sksurv_bayes._inference.result import Mixture
+from sksurv_bayes._priors.densities import Fixed, SdPrior
 from sksurv_bayes._quadrature.marginal import Marginal
 from sksurv_bayes._typing import Floats
-from sksurv_bayes.priors import Exponential, Fixed, HalfCauchy, HalfNormal
 
 
 @dataclass(frozen=True)
 class PosteriorState:
     """The mixture's core starts with `n_baseline` parameters, and goes on with the effects.
 
-    `marginals` and `sd_priors` are by term, in the order of the mixture's `log_sds`.
+    `sd_priors` has every term. `marginals` has the hyperparameters, in the mixture's order.
     `level_shares` is the average training row's value in each frailty level's column.
     """
 
     layout: Layout
     n_baseline: int
     mixture: Mixture
-    marginals: dict[str, Marginal | None]
-    sd_priors: dict[str, Exponential | HalfNormal | HalfCauchy | Fixed]
+    marginals: dict[str, Marginal]
+    sd_priors: dict[str, SdPrior]
     baseline: Baseline
     level_shares: Floats
     seed: int
 
     @property
-    def eliminated(self) -> tuple[Term, ...]:
+    def eliminated(self) -> tuple[Block, ...]:
         """The terms that are described given the core, and are not part of it."""
         return () if self.mixture.levels is None else self.layout.largest_grouping
 
@@ -39,19 +39,25 @@ class PosteriorState:
         """The number of effects in the core."""
         return self.eliminated[0].start if self.eliminated else self.layout.n_effects
 
-    def among_eliminated(self, term: Term) -> slice:
+    def among_eliminated(self, term: Block) -> slice:
         """Return an eliminated term's place among the eliminated levels."""
         return slice(term.start - self.n_core_effects, term.stop - self.n_core_effects)
 
-    def loadings(self, term: Term) -> Floats:
+    def loadings(self, term: Block) -> Floats:
         """Return an eliminated term's regression on the core."""
         assert self.mixture.levels is not None
         return self.mixture.levels.loadings[self.among_eliminated(term)]
 
     def mean_square(self, name: str) -> float:
         """Return the posterior mean of a term's sd²."""
-        marginal, prior = self.marginals[name], self.sd_priors[name]
-        if marginal is None:
-            assert isinstance(prior, Fixed)
+        if isinstance(prior := self.sd_priors[name], Fixed):
             return float(prior.value) ** 2
+        marginal = self.marginals[name]
         return marginal.mean_of(np.exp(2 * marginal.grid))
+
+    def typical_precision(self) -> Floats:
+        """Return each effect's prior precision at that sd², or 0 if it is not shrunk."""
+        precision = np.zeros(self.layout.n_effects)
+        for term in self.layout.blocks:
+            precision[term.span] = 1 / self.mean_square(term.name)
+        return precision

@@ -4,12 +4,39 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtr, ndtri
 
+from sksurv_bayes._memory import require_memory
 from sksurv_bayes._posterior.order_statistics import both_ends
 from sksurv_bayes._typing import Floats
 
 Summary = dict[str, Floats]
+
+
+class Results:
+    """Columns that are filled a block at a time, and then laid out in long form."""
+
+    def __init__(self, shape: tuple[int, ...], *extra: str) -> None:
+        size = float(np.prod(shape, dtype=float))
+        job = f"A table of {size:,.0f} rows"
+        require_memory(8 * size, job, "Ask for fewer rows or times at once.")
+        self._shape = shape
+        self.columns = {name: np.empty(shape) for name in ("mean", "sd", "lower", "upper", *extra)}
+
+    def __setitem__(self, place: Any, summary: Summary) -> None:
+        for name, values in summary.items():
+            self.columns[name][place] = values
+
+    def long_form(self, keys: dict[str, Any]) -> pd.DataFrame:
+        """Return a table that starts with the keys, which label the axes in order."""
+        table = {}
+        for axis, (name, labels) in enumerate(keys.items()):
+            inner, outer = np.prod(self._shape[axis + 1 :]), np.prod(self._shape[:axis])
+            places = np.tile(np.repeat(np.arange(len(labels)), int(inner)), int(outer))
+            table[name] = pd.Index(labels).take(places)
+        values = {name: column.ravel() for name, column in self.columns.items()}
+        return pd.DataFrame(table | values, copy=False)
 
 
 def tail_probability(level: Any) -> float:

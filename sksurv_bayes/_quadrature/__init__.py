@@ -1,1 +1,1 @@
-"""Adaptive Gauss-Hermite quadrature of a log density. It knows no model."""
+"""Numerical integration: adaptive Gauss-Hermite rules, and one integral of one variable."""

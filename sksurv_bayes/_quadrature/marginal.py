@@ -1,4 +1,4 @@
-"""The distribution of one log sd, as a table."""
+"""The distribution of one coordinate, as a table."""
 
 from dataclasses import dataclass
 
@@ -7,6 +7,7 @@ from scipy.special import ndtr, ndtri
 
 from sksurv_bayes._typing import Floats
 
+# Past this normal score, a distribution function is 1 to within rounding.
 _FARTHEST_SCORE = 7.0
 
 

@@ -25,7 +25,7 @@ def resolve_columns(frame: pd.DataFrame, columns: Any, argument: str) -> list[st
     for column in [columns] if single else columns:
         if isinstance(column, str):
             if column not in known:
-                raise ValueError(_unknown_column(column, names, argument))
+                raise ValueError(unknown_column(column, names, argument))
             name = str(column)
         elif isinstance(column, int | np.integer) and not isinstance(column, bool):
             if not -len(names) <= column < len(names):
@@ -80,10 +80,15 @@ def numeric_values(series: pd.Series) -> NDArray[np.float64]:
     return values
 
 
-def numeric_matrix(frame: pd.DataFrame) -> NDArray[np.float64]:
-    """Do `numeric_values` for every column, without a Python loop when all is well."""
-    if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in set(frame.dtypes)):
-        values = frame.to_numpy(dtype=np.float64)
+def numeric_matrix(frame: pd.DataFrame, positions: Any = None) -> NDArray[np.float64]:
+    """Do `numeric_values` for all columns or for some, without a copy where pandas allows it."""
+    if positions is not None and len(positions) == 1:
+        return numeric_values(frame[frame.columns[positions[0]]])[:, None]
+    if positions is not None:
+        frame = frame.take(positions, axis=1)
+    values = frame.to_numpy()
+    if values.dtype.kind in "biuf":
+        values = values.astype(np.float64, copy=False)
         if np.isfinite(values).all():
             return values
     return np.array([numeric_values(series) for _, series in frame.items()]).T
@@ -102,7 +107,8 @@ def _is_time(series: pd.Series) -> bool:
     return series.dtype.kind in "mM" or infer_dtype(series, skipna=True) in _TIME_CONTENTS
 
 
-def _unknown_column(column: str, names: list[str], argument: str) -> str:
+def unknown_column(column: str, names: list[str], argument: str) -> str:
+    """Say that a column is not among `names`, and which may have been meant."""
     message = f"{argument} names column {column!r}, which is not in X."
     prefixed = [name for name in names if name.endswith(f"__{column}")]
     close = prefixed or get_close_matches(column, names, n=1)

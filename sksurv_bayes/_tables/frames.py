@@ -40,13 +40,37 @@ def read_table(estimator: Any, X: Any, *, reset: bool) -> pd.DataFrame:
             del estimator.feature_names_in_
         return _renamed(frame, _default_names(frame.shape[1]))
 
-    expected = _default_names(estimator.n_features_in_) if fitted is None else fitted.tolist()
+    expected = column_names(estimator)
     if fitted is not None and names is not None:
         if names == expected:
             return frame
         _refuse_reordered(names, expected)
     validate_data(estimator, frame, reset=False, skip_check_array=True)
     return _renamed(frame, expected)
+
+
+def column_names(step: Any) -> list[str]:
+    """Name the columns that a step was fitted on, as `read_table` names them."""
+    if hasattr(step, "feature_names_in_"):
+        return np.asarray(step.feature_names_in_).tolist()
+    return _default_names(getattr(step, "n_features_in_", 0))
+
+
+def pick_columns(estimator: Any, X: Any, needed: list[str]) -> pd.DataFrame:
+    """Take some of the training columns from X. If both have names, no others matter."""
+    frame = _convert(X)
+    if (names := _string_names(frame)) is None or not hasattr(estimator, "feature_names_in_"):
+        frame = read_table(estimator, X, reset=False)
+        names = frame.columns.tolist()
+    if names == needed:
+        return frame
+    position = {name: place for place, name in enumerate(names)}
+    if missing := [name for name in needed if name not in position]:
+        raise ValueError(
+            f"X lacks the columns {missing[:10]}, which the formula uses. Its columns are "
+            f"{names[:10]}{' and more' if len(names) > 10 else ''}."
+        )
+    return frame.take([position[name] for name in needed], axis=1)
 
 
 def _default_names(count: int) -> list[str]:

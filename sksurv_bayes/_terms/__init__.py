@@ -1,8 +1,4 @@
-"""Terms: the transformers, and the column-name rule that joins them to the estimators."""
+"""Terms: each reads columns of a table, and makes one or more blocks of coefficients.
 
-from sksurv_bayes._terms.bspline import BSplineBasis
-from sksurv_bayes._terms.frailty import FrailtyEncoder
-from sksurv_bayes._terms.ridge import RidgeBlock
-from sksurv_bayes._terms.spatial import SpatialBasis
-
-__all__ = ["BSplineBasis", "FrailtyEncoder", "RidgeBlock", "SpatialBasis"]
+A formula and a transformer are two ways to ask for them. See methods/terms.md.
+"""

@@ -11,6 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from sksurv_bayes._terms.base import TermBlock
+from sksurv_bayes._terms.basis import trend_and_basis
 from sksurv_bayes._terms.whitening import principal_axes, unit_free_prior
 from sksurv_bayes._typing import Floats, Ints
 
@@ -35,8 +37,15 @@ class ThinPlateBasis:
     n_trend: int
     scales: Floats
 
-    def term_name(self, columns: Sequence[str]) -> str:
-        return f"s({','.join(columns)})"
+    @property
+    def kind(self) -> str:
+        return "surface"
+
+    def term_name(self, names: Sequence[str]) -> str:
+        return f"s({','.join(names)})"
+
+    def blocks(self, names: Sequence[str]) -> tuple[TermBlock, ...]:
+        return trend_and_basis(self.term_name(names), self.n_trend, len(self.scales))
 
     def evaluate(self, values: Floats) -> Floats:
         points = (values - self.centre[:, None]) / self.radius
@@ -66,7 +75,7 @@ def fit_thin_plate(values: Floats, n_basis: int) -> tuple[ThinPlateBasis, Floats
     radius = float(np.sqrt(np.einsum("ij,ij->", points, points) / n_rows))
     points /= radius
 
-    knots = _spread_knots(points, n_basis + 1)
+    knots = _farthest_points(points, n_basis + 1)
     directions = _trend_directions(points, knots)
     bending = _bending_root(knots, directions)
     n_trend = directions.shape[1]
@@ -77,15 +86,15 @@ def fit_thin_plate(values: Floats, n_basis: int) -> tuple[ThinPlateBasis, Floats
     features = _features(points, knots)
     means = features.mean(axis=1)
     identity = np.eye(whitening.shape[1])
-    mixing, scales = unit_free_prior(
+    to_columns, scales = unit_free_prior(
         _covariance_root(features, means, whitening), identity[:, :n_trend], identity[:, n_trend:]
     )
-    weights = np.ascontiguousarray((whitening @ mixing).T)
+    weights = np.ascontiguousarray((whitening @ to_columns).T)
     basis = ThinPlateBasis(centre, radius, knots, means, weights, n_trend, scales)
     return basis, basis.combine(features)
 
 
-def _spread_knots(points: Floats, most: int) -> Floats:
+def _farthest_points(points: Floats, most: int) -> Floats:
     """Choose (knots, coordinates) by taking, again and again, the point farthest from the rest.
 
     Only distances decide, so the choice turns with the map and ignores the order of the rows.
@@ -122,8 +131,8 @@ def _distinct_places(by_row: Floats, rows: Ints, most: int) -> Ints:
 
 def _trend_directions(points: Floats, knots: Floats) -> Floats:
     """Return the principal axes along which the points vary, pointing to the first knot."""
-    axes, spread = principal_axes(np.linalg.qr(points.T, mode="r") / np.sqrt(points.shape[1]))
-    axes = axes[:, spread > _RESOLUTION]
+    axes, sds = principal_axes(np.linalg.qr(points.T, mode="r") / np.sqrt(points.shape[1]))
+    axes = axes[:, sds > _RESOLUTION]
     return axes * np.where(knots[0] @ axes < 0, -1.0, 1.0)
 
 

@@ -11,6 +11,7 @@ from sksurv_bayes.datasets._bundled import (
     load_leukemia,
     load_lung,
     load_pbc,
+    load_rotterdam,
     load_veteran,
 )
 from sksurv_bayes.datasets._simulators import simulate_additive, simulate_frailty, simulate_smooth
@@ -26,6 +27,7 @@ __all__ = [
     "load_leukemia",
     "load_lung",
     "load_pbc",
+    "load_rotterdam",
     "load_veteran",
     "simulate_additive",
     "simulate_frailty",

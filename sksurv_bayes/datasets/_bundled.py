@@ -189,6 +189,25 @@ def load_pbc() -> tuple[pd.DataFrame, NDArray[Any]]:
     return X, y
 
 
+def load_rotterdam() -> tuple[pd.DataFrame, NDArray[Any]]:
+    """Load the times to recurrence or death after surgery for breast cancer.
+
+    From Royston and Altman (2013), by way of R's survival package (LGPL-2.0-or-later).
+
+    Returns
+    -------
+    X : DataFrame of 2,982 rows
+        The ``year`` of surgery, ``age``, ``meno`` (1 after the menopause), the tumour's ``size``
+        in three bands of millimetres, ``grade``, the number of positive ``nodes``, the receptors
+        ``pgr`` and ``er`` in fmol/l, and the treatments ``hormon`` and ``chemo`` as 0/1.
+    y : structured ndarray
+        Fields ``event`` and ``time``, in days.
+    """
+    X = _read("rotterdam")
+    y = make_target(X.pop("time"), X.pop("event"))
+    return X.astype({"size": pd.CategoricalDtype(["<=20", "20-50", ">50"])}), y
+
+
 def load_veteran() -> tuple[pd.DataFrame, NDArray[Any]]:
     """Load the Veterans' Administration lung cancer trial.
 

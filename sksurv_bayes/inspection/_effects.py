@@ -1,28 +1,30 @@
 """Effects in units of time: how the restricted mean changes when a column is set."""
 
-from dataclasses import replace
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from sksurv_bayes._design.layout import Rows
 from sksurv_bayes._design.outcome import read_weights
-from sksurv_bayes._fitted import Fitted, index_of, unwrap
-from sksurv_bayes._posterior.tables import Summary, summarise_draws, tail_probability
-from sksurv_bayes._terms.base import TermTransformer
+from sksurv_bayes._estimators.fitted import (
+    Fitted,
+    index_of,
+    unwrap,
+)
+from sksurv_bayes._hazards.block import HazardBlock
+from sksurv_bayes._hazards.population import Population
+from sksurv_bayes._hazards.rows import Hazards, for_each_block
+from sksurv_bayes._hazards.times import read_horizon
+from sksurv_bayes._posterior.tables import Results, Summary, summarise_draws, tail_probability
+from sksurv_bayes._tables.what_if import RawTable, key_name
 from sksurv_bayes._threads import use_cores
-from sksurv_bayes._typing import Floats, Ints
-from sksurv_bayes.inspection._population import Population, condense
-from sksurv_bayes.inspection._what_if import RawTable, key_name
-from sksurv_bayes.prediction._hazards import Results, visit_blocks
-from sksurv_bayes.prediction._restricted_mean import Areas
+from sksurv_bayes._typing import Floats
 
 _GRID_POINTS = 20
 # The default grid leaves out the extremes, where few rows have anything to say.
 _GRID_RANGE = [0.025, 0.975]
-_KEPT_STRATA = 64
 
 
 def partial_dependence(
@@ -63,12 +65,15 @@ def partial_dependence(
     """
     tail_probability(level)
     fitted, table = unwrap(model), RawTable(X)
-    areas, name = Areas(fitted, horizon), table.name(column)
+    horizon, name = read_horizon(horizon), table.name(column)
     values = _default_grid(table, name) if grid is None else table.read_values(name, grid, "grid")
-    average, results = _Average(fitted, areas, table, sample_weight), Results((len(values),))
+    hazards = fitted.hazards(table.changed({name: values[0]}))
+    hazards.warn_past_follow_up(horizon)
+    results = Results((len(values),))
     with use_cores():
-        for place, value in enumerate(values):
-            results[place] = summarise_draws(average.with_value(name, value), level)
+        means = _average_means(fitted, hazards, table, name, values, horizon, sample_weight)
+        for place, draws in enumerate(means):
+            results[place] = summarise_draws(draws, level)
     return results.long_form({key_name(name): values})
 
 
@@ -121,8 +126,10 @@ def treatment_effect(
     if contrast not in ("difference", "ratio"):
         raise ValueError(f"contrast must be 'difference' or 'ratio'; got {contrast!r}.")
     fitted, table = unwrap(model), RawTable(X)
-    areas, name = Areas(fitted, horizon), table.name(column)
+    horizon, name = read_horizon(horizon), table.name(column)
     arms = _arms(table, name, values)
+    hazards = fitted.hazards(table.changed({name: arms[0]}))
+    hazards.warn_past_follow_up(horizon)
 
     def compare(control: Floats, treated: Floats) -> Summary:
         if contrast == "difference":
@@ -132,75 +139,43 @@ def treatment_effect(
         return summarise_draws(effect, level) | {"prob_longer": (treated > control).mean(axis=1)}
 
     if average:
-        means = _Average(fitted, areas, table, sample_weight)
         with use_cores():
-            return pd.DataFrame(compare(*(means.with_value(name, arm)[None] for arm in arms)))
+            means = _average_means(fitted, hazards, table, name, arms, horizon, sample_weight)
+            return pd.DataFrame(compare(*(draws[None] for draws in means)))
     if sample_weight is not None:
         raise ValueError("sample_weight is for the average. Leave it out with average=False.")
-    both = [fitted.rows(table.changed({name: arm})) for arm in arms]
     results = Results((len(table.frame),), "prob_longer")
 
-    def visit(block: Ints) -> None:
-        results[block] = compare(*(areas.of_rows(rows.take(block)) for rows in both))
+    def visit(blocks: list[HazardBlock]) -> None:
+        results[blocks[0].positions] = compare(*(one.restricted_mean(horizon) for one in blocks))
 
-    with use_cores():
-        visit_blocks(np.argsort(both[0].strata, kind="stable"), areas.n_draws, visit)
+    for_each_block([hazards, hazards.of(fitted.rows(table.changed({name: arms[1]})))], visit)
     return pd.DataFrame(results.columns, index_of(X))
 
 
-class _Average:
-    """Draws of the rows' average restricted mean.
+def _average_means(
+    fitted: Fitted,
+    first: Hazards,
+    table: RawTable,
+    name: str,
+    values: pd.Index,
+    horizon: float,
+    sample_weight: Any,
+) -> Iterator[Floats]:
+    """Yield draws of the average restricted mean at each value; `first` has the first value.
 
-    Setting a column usually moves every row's log hazard alike. What the rows have in common
-    is kept apart as a shift, so that the rest is condensed once for all values. If our own terms
-    are the only steps, what holds for two values holds for all, and one row then gives the shift.
+    Setting a column usually moves every row's log hazard alike, so the rows are condensed once.
+    Where the model says that it does, one row gives the shift.
     """
-
-    def __init__(self, fitted: Fitted, areas: Areas, table: RawTable, sample_weight: Any) -> None:
-        self._fitted, self._areas, self._table = fitted, areas, table
-        weights = read_weights(sample_weight, len(table.frame))
-        self._shares = weights / weights.sum()
-        self._rest: Rows | None = None
-        self._populations: dict[int, Population] = {}
-        self._common, self._last_value = np.empty(0, dtype=bool), None
-        self._only_shifts = False
-
-    def with_value(self, name: str, value: Any) -> Floats:
-        draws = self._fitted.posterior._draws
-        needed = slice(1 if self._only_shifts else None)
-        rows = self._fitted.rows(self._table.changed({name: value}, needed))
-        first, offset = rows.dense[0].copy(), rows.offset[0]
-        if not self._only_shifts:
-            self._set_apart(rows, value)
-        rest = self._rest
-        assert rest is not None
-        shift = (first * self._common) @ draws.dense_effects(slice(len(first))) + offset
-        total = np.zeros(draws.n_draws)
-        for stratum, positions in rest.by_stratum():
-            population = self._populations.get(stratum)
-            if population is None:
-                population = condense(draws, rest.take(positions), self._shares[positions])
-                if len(self._populations) < _KEPT_STRATA:
-                    self._populations[stratum] = population
-            total += population.total(self._areas.at(stratum, population.log_hazards + shift))
-        return total
-
-    def _set_apart(self, rows: Rows, value: Any) -> None:
-        self._common = np.ptp(rows.dense, axis=0) <= 1e-12 * (1 + np.abs(rows.dense[0]))
-        rows.dense[:, self._common] = 0.0
-        rest = replace(rows, offset=rows.offset - rows.offset[0])
-        if self._rest is None or not _same(rest, self._rest):
-            self._rest, self._populations = rest, {}
-        elif value != self._last_value and len(rows) > 1:
-            self._only_shifts = all(isinstance(s, TermTransformer) for s in self._fitted.steps)
-        self._last_value = value
-
-
-def _same(one: Rows, other: Rows) -> bool:
-    arrays = [name for name in vars(one) if name != "beyond_span"]
-    return not one.beyond_span and all(
-        np.array_equal(getattr(one, name), getattr(other, name)) for name in arrays
-    )
+    weights, additive = read_weights(sample_weight, len(first)), fitted.is_additive_in(name)
+    shares = weights / weights.sum()
+    population = Population(first, shares)
+    yield population.restricted_mean(horizon, first.rows.take(slice(1)))
+    for value in values[1:]:
+        rows = fitted.rows(table.changed({name: value}, slice(1 if additive else None)))
+        if not additive and not rows.is_shift_of(population.rows):
+            population = Population(first.of(rows), shares)
+        yield population.restricted_mean(horizon, rows.take(slice(1)))
 
 
 def _default_grid(table: RawTable, name: str) -> pd.Index:

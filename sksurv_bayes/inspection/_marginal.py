@@ -6,18 +6,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from sksurv_bayes._design.layout import Rows
 from sksurv_bayes._design.outcome import read_weights
-from sksurv_bayes._fitted import unwrap
-from sksurv_bayes._posterior.draws import Draws
-from sksurv_bayes._posterior.tables import summarise_draws, tail_probability
+from sksurv_bayes._estimators.fitted import unwrap
+from sksurv_bayes._hazards.population import Population
+from sksurv_bayes._hazards.times import TIMES_AT_ONCE, read_times
+from sksurv_bayes._posterior.tables import Results, summarise_draws, tail_probability
 from sksurv_bayes._tables import as_frame, describe_rows, resolve_columns
+from sksurv_bayes._tables.what_if import key_name
 from sksurv_bayes._threads import chunks, use_cores
 from sksurv_bayes._typing import Floats, Ints
-from sksurv_bayes.inspection._population import condense
-from sksurv_bayes.inspection._what_if import key_name
-from sksurv_bayes.prediction._hazards import Results
-from sksurv_bayes.prediction._times import TIMES_AT_ONCE, read_times
 
 
 def marginal_survival(
@@ -57,16 +54,17 @@ def marginal_survival(
     """
     tail_probability(level)
     fitted, times = unwrap(model), read_times(times)
-    rows, draws = fitted.rows(X), fitted.posterior._draws
-    weights = read_weights(sample_weight, len(rows))
+    hazards = fitted.hazards(X)
+    weights = read_weights(sample_weight, len(hazards))
     labels, groups = _subgroups(as_frame(X), by, weights)
     results, order = Results((len(groups), len(times))), np.argsort(times)
     with use_cores():
         for place, group in enumerate(groups):
-            members, shares = rows.take(group), weights[group] / weights[group].sum()
-            before: Floats = np.ones((1, draws.n_draws))
+            members = hazards.of(hazards.rows.take(group))
+            population = Population(members, weights[group] / weights[group].sum())
+            before: Floats = np.ones((1, hazards.draws.n_draws))
             for part in chunks(len(times), TIMES_AT_ONCE):
-                curves = _average_curves(draws, members, shares, times[order[part]])
+                curves = population.survival(times[order[part]])
                 # Interpolation may not take a curve upwards, or out of [0, 1].
                 curves = np.minimum.accumulate(np.clip(curves, 0.0, before), axis=0)
                 before = curves[-1:].copy()
@@ -74,17 +72,6 @@ def marginal_survival(
     table = results.long_form({"group": np.arange(len(groups)), "time": times})
     keys = labels.iloc[table.pop("group")].reset_index(drop=True)
     return pd.concat([keys.rename(columns=lambda name: key_name(name, "time")), table], axis=1)
-
-
-def _average_curves(draws: Draws, rows: Rows, shares: Floats, times: Floats) -> Floats:
-    curves = np.zeros((len(times), draws.n_draws))
-    for stratum, positions in rows.by_stratum():
-        population = condense(draws, rows.take(positions), shares[positions])
-        hazards = np.exp(population.log_hazards)
-        for place, cumulative in enumerate(draws.curves(stratum).cumulative_hazard(times)):
-            curves[place] += population.total(np.exp(hazards * -cumulative))
-    # Where nothing has happened yet, rounding in the weights must not show.
-    return np.where(curves > 1 - 1e-13, 1.0, curves)
 
 
 def _subgroups(frame: pd.DataFrame, by: Any, weights: Floats) -> tuple[pd.DataFrame, list[Ints]]:

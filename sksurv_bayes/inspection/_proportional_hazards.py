@@ -9,8 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator, cg
 from scipy.special import chdtrc
 
-from sksurv_bayes._likelihoods.matrix import DesignMatrix
-from sksurv_bayes._observed import Observed, observe
+from sksurv_bayes._estimators.observed import Observed, observe
 from sksurv_bayes._threads import use_cores
 from sksurv_bayes._typing import Floats
 from sksurv_bayes.exceptions import ApproximationWarning, ConvergenceWarning
@@ -44,6 +43,7 @@ def check_proportional_hazards(
     This is the score test of R's ``cox.zph``, at the posterior mean, for a coefficient that
     moves with one minus the Kaplan-Meier curve. It follows the fit's ties, strata, entry times
     and offset. A smooth or a ridge block is tested for a change in the size of its fitted curve.
+    An interaction is tested with its factors centred, so their origins do not matter.
     Frailties are allowed for, with their learned sd, and are not tested.
 
     Parameters
@@ -76,7 +76,7 @@ def check_proportional_hazards(
     _warn_of_flexible_terms(checked.observed)
     index = pd.Index([*effects.names, "GLOBAL"], name="effect")
     table = pd.DataFrame(rows, index, ["chisq", "df", "p_value"])
-    n_linear = len(observed.fitted.posterior._state.layout.linear_names)
+    n_linear = len(observed.fitted.posterior.layout.linear_names)
     changes = [
         *("Its hazard ratio " + ("rises" if u > 0 else "falls") for u in score[:n_linear]),
         *("Its effect " + ("grows" if u > 0 else "fades") for u in score[n_linear:]),
@@ -88,10 +88,10 @@ def check_proportional_hazards(
 
 def _warn_of_flexible_terms(observed: Observed) -> None:
     posterior, n_events = observed.fitted.posterior, observed.weights @ observed.outcome.event
-    state, most = posterior._state, max(_FEW_PARAMETERS, _PARAMETERS_AN_EVENT * float(n_events))
-    for term in state.layout.terms:
+    state, most = posterior.state, max(_FEW_PARAMETERS, _PARAMETERS_AN_EVENT * float(n_events))
+    for term in state.layout.blocks:
         if term.grouping is None and term.size > most:
-            root = posterior._moments.core_root[state.n_baseline :][term.span]
+            root = posterior.moments.effects_root[term.span]
             effective = term.size - (root**2).sum() / state.mean_square(term.name)
             if effective > most:
                 warnings.warn(
@@ -106,7 +106,7 @@ def _warn_of_flexible_terms(observed: Observed) -> None:
 def _efficient_score(checked: TimeScores) -> tuple[Floats, Floats]:
     """Return the score for each effect's change, and its variance, given the model's own effects.
 
-    Projecting those out of the score also undoes, to first order, the pull of their priors and
+    Projecting those out of the score also undoes, to first order, the shrinkage by their priors and
     the distance from the posterior mean to the partial likelihood's mode.
     """
     observed, scores, values = checked.observed, checked.scores, checked.effects.values
@@ -116,7 +116,7 @@ def _efficient_score(checked: TimeScores) -> tuple[Floats, Floats]:
     own = _OwnEffects(checked)
     cross = own.by_effect(scores.information_times(clock, values))
     gradient = own.by_effect(events - scores.expected_events(checked.every_time))
-    gradient -= own.precision * observed.fitted.posterior._moments.effects
+    gradient -= own.precision * observed.fitted.posterior.moments.effects
     regression = own.solve(cross)
     variance = checked.information(clock**2, values) - cross.T @ regression
     return score - gradient @ regression, variance
@@ -140,16 +140,9 @@ class _OwnEffects:
     """The information about the model's coefficients. Terms have their prior; the rest none."""
 
     def __init__(self, checked: TimeScores) -> None:
-        state, rows = checked.observed.fitted.posterior._state, checked.observed.rows
-        layout, self._checked = state.layout, checked
-        self.precision = np.zeros(layout.n_effects)
-        for term in layout.terms:
-            self.precision[term.span] = 1 / state.mean_square(term.name)
-        starts = np.array([term.start - layout.n_dense for term in layout.frailties], np.int32)
-        columns = (np.maximum(rows.codes, 0) + starts).astype(np.int32)
-        multipliers = np.where(rows.codes < 0, 0.0, rows.multipliers)
-        n_levels = layout.n_effects - layout.n_dense
-        self.matrix = DesignMatrix(rows.dense, columns, multipliers, n_levels)
+        state, rows = checked.observed.fitted.posterior.state, checked.observed.rows
+        self._checked, self.precision = checked, state.typical_precision()
+        self.matrix = rows.as_matrix(state.layout)
 
     def by_effect(self, values: Floats) -> Floats:
         """Return [X, Z]ᵀ @ values, for one column or several."""

@@ -8,14 +8,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import exprel, xlogy
 
-from sksurv_bayes._baselines.base import Curves
-from sksurv_bayes._fitted import index_of
+from sksurv_bayes._estimators.fitted import index_of
+from sksurv_bayes._estimators.observed import Observed, observe
+from sksurv_bayes._hazards.block import HazardBlock
 from sksurv_bayes._likelihoods.scores import expected_of_one
-from sksurv_bayes._observed import Observed, PosteriorMean, accumulated_hazards, observe
-from sksurv_bayes._posterior.survival import for_each_block
 from sksurv_bayes._posterior.tables import summarise_draws, tail_probability
 from sksurv_bayes._threads import use_cores
-from sksurv_bayes._typing import Bools, Floats, Ints
+from sksurv_bayes._typing import Bools, Floats
 from sksurv_bayes.inspection._time_scores import TimeScores, inverse_root
 
 Residual = Callable[[Bools, Floats, Floats], Floats]
@@ -75,16 +74,16 @@ def residuals(
 
 
 def _summarise(observed: Observed, residual: Residual, level: float) -> dict[str, Floats]:
-    outcome, draws = observed.outcome, observed.fitted.posterior._draws
-    event = outcome.event[:, None]
-    expected = _from_risk_sets(observed) if observed.has_step_baseline else None
+    event = observed.outcome.event[:, None]
+    expected = _from_risk_sets(observed) if observed.fitted.has_risk_sets else None
     columns = "mean", "sd", "lower", "upper"
     table: dict[str, Floats] = {name: np.empty(len(observed)) for name in columns}
 
-    def visit(block: Ints, hazards: Floats, curves: Curves) -> None:
-        survived, across = hazards * accumulated_hazards(curves, outcome.take(block))
+    def visit(hazards: HazardBlock) -> None:
+        block = hazards.positions
+        survived, across = hazards.accumulated(observed.outcome)
         if expected is not None:
-            # The curves know neither ties nor these rows' risk sets, so they give the spread only.
+            # The curves know neither ties nor these rows' risk sets, so they give the scatter only.
             mean = survived.mean(axis=1, keepdims=True)
             ratios = np.divide(survived, mean, out=np.ones_like(survived), where=mean > 0)
             survived = expected[block] * ratios
@@ -93,7 +92,7 @@ def _summarise(observed: Observed, residual: Residual, level: float) -> dict[str
         ).items():
             table[name][block] = values
 
-    for_each_block(draws, observed.rows, draws.curves, visit)
+    observed.hazards().for_each_block(visit)
     if expected is not None:
         table["mean"] = residual(event, expected, np.zeros_like(expected))[:, 0]
     return table
@@ -101,7 +100,7 @@ def _summarise(observed: Observed, residual: Residual, level: float) -> dict[str
 
 def _from_risk_sets(observed: Observed) -> Floats:
     """Return a column of each row's expected events, at the posterior mean."""
-    eta = PosteriorMean(observed.fitted.posterior).log_hazard(observed.rows)
+    eta = observed.fitted.posterior.mean_as_draw().log_hazard(observed.rows)
     return expected_of_one(observed.risk_set_likelihood(), eta)[0]
 
 
@@ -130,6 +129,9 @@ def _schoenfeld(checked: TimeScores) -> pd.DataFrame:
     information = checked.information(checked.every_time, effects.values)
     root = inverse_root(information, checked.sizes(effects.values))
     scaled = observed.weights[events].sum() * (raw @ root) @ root.T + effects.coefficients
+    layout = observed.fitted.posterior.layout
+    linear = scaled[:, : len(layout.linear_names)]
+    linear[:] = layout.reported(linear.T).T
     keys = [observed.positions[events], observed.outcome.lower[events]]
     index = pd.MultiIndex.from_arrays(keys, names=["row", "time"])
-    return pd.DataFrame(scaled / effects.scales, index, pd.Index(effects.names, name="effect"))
+    return pd.DataFrame(scaled, index, pd.Index(effects.names, name="effect"))

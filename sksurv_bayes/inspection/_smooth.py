@@ -10,19 +10,20 @@ from numpy.typing import ArrayLike
 from scipy.spatial import ConvexHull, QhullError
 from scipy.special import ndtr, ndtri
 
+from sksurv_bayes._design.encoding import Encoding
 from sksurv_bayes._design.layout import Layout, Rows
-from sksurv_bayes._fitted import Fitted, unwrap
+from sksurv_bayes._estimators.fitted import Fitted, unwrap
 from sksurv_bayes._memory import require_memory
-from sksurv_bayes._posterior.posterior import Posterior
+from sksurv_bayes._posterior.joint import JointPosterior
 from sksurv_bayes._posterior.tables import summarise_normal, tail_probability
 from sksurv_bayes._tables import as_frame, is_numeric, numeric_matrix, resolve_columns
+from sksurv_bayes._tables.what_if import RawTable, key_name
 from sksurv_bayes._threads import chunks, use_cores
 from sksurv_bayes._typing import Bools, Floats
-from sksurv_bayes.inspection._what_if import RawTable, key_name
 
 _GRID_POINTS = 100
 _MAP_POINTS = {2: 60, 3: 15}
-_PROBED_ROWS = 32
+_TRIAL_ROWS = 32
 _POINTS_AT_ONCE = 256
 
 
@@ -129,14 +130,14 @@ def spatial_effect(
 class _Effect:
     """Some dense columns at each point of a grid. They are centred over the training rows."""
 
-    posterior: Posterior
+    posterior: JointPosterior
     columns: Bools
     design: Floats
     beyond_span: dict[str, Floats]
 
     def moments(self) -> tuple[Floats, Floats]:
-        state, moments, dense = self.posterior._state, self.posterior._moments, len(self.columns)
-        root = moments.core_root[state.n_baseline :][:dense][self.columns]
+        state, moments, dense = self.posterior.state, self.posterior.moments, len(self.columns)
+        root = moments.effects_root[:dense][self.columns]
         variances = ((self.design @ (root @ root.T)) * self.design).sum(axis=1)
         for name, block in self.beyond_span.items():
             variances += (block**2).sum(axis=1) * state.mean_square(name)
@@ -145,7 +146,7 @@ class _Effect:
 
     def largest_deviation(self, mean: Floats, sd: Floats, level: float) -> float:
         """Return the number of sds within which a share `level` of the curves stay throughout."""
-        draws = self.posterior._draws
+        draws = self.posterior.draws
         effects = draws.dense_effects(slice(len(self.columns)))[self.columns]
         largest, scale = np.zeros(draws.n_draws), np.where(sd > 1e-9 * sd.max(), sd, np.inf)
         for part in chunks(len(mean), _POINTS_AT_ONCE):
@@ -158,7 +159,7 @@ class _Effect:
 
 def _isolate(fitted: Fitted, table: RawTable, grid: pd.DataFrame) -> _Effect:
     """Find the design's columns that follow the grid's, by trying values through every step."""
-    names, layout = grid.columns.tolist(), fitted.posterior._state.layout
+    names, layout = grid.columns.tolist(), fitted.posterior.layout
     job = f"An effect at {len(grid):,} points"
     require_memory(4.0 * len(grid) * layout.n_dense, job, "Use a coarser grid.")
 
@@ -167,11 +168,11 @@ def _isolate(fitted: Fitted, table: RawTable, grid: pd.DataFrame) -> _Effect:
 
     trial = _trial_values(table, grid)
     moved = encode(trial, np.zeros(len(trial), dtype=int))
-    columns = _whole_smooths(layout, _varies(moved.dense))
+    columns = _whole_smooths(fitted.encoding, _varies(moved.dense))
     if not columns.any():
         raise ValueError(_no_effect(names, moved, layout))
 
-    count = min(len(table.frame), _PROBED_ROWS)
+    count = min(len(table.frame), _TRIAL_ROWS)
     others = np.linspace(0, len(table.frame) - 1, count).astype(int)
     # Two values, since an interaction vanishes where one of its columns is 0.
     for value in (0, -1):
@@ -182,7 +183,7 @@ def _isolate(fitted: Fitted, table: RawTable, grid: pd.DataFrame) -> _Effect:
                 "use partial_dependence, which averages over the other columns."
             )
     rows = encode(grid, np.zeros(len(grid), dtype=int))
-    own = {term.name for term in layout.terms if columns[term.span].any()}
+    own = {term.name for term in layout.blocks if columns[term.span].any()}
     beyond = {name: block for name, block in rows.beyond_span.items() if name in own}
     return _Effect(fitted.posterior, columns, rows.dense[:, columns], beyond)
 
@@ -191,7 +192,7 @@ def _trial_values(table: RawTable, grid: pd.DataFrame) -> pd.DataFrame:
     """Pick values that move every design column that depends on the grid's columns."""
     observed = table.frame[grid.columns].dropna().drop_duplicates()
     if all(is_numeric(series) for _, series in observed.items()):
-        observed = observed.iloc[:: max(len(observed) // _PROBED_ROWS, 1)]
+        observed = observed.iloc[:: max(len(observed) // _TRIAL_ROWS, 1)]
     both = np.vstack([grid.to_numpy(dtype=object), observed.to_numpy(dtype=object)])
     trial = pd.DataFrame(both, columns=grid.columns).infer_objects().drop_duplicates()
     if len(trial) == 1 and all(dtype.kind in "iuf" for dtype in trial.dtypes):
@@ -203,15 +204,12 @@ def _varies(values: Floats) -> Bools:
     return np.ptp(values, axis=0) > 1e-9 * np.abs(values).max(axis=0, initial=1e-3)
 
 
-def _whole_smooths(layout: Layout, columns: Bools) -> Bools:
+def _whole_smooths(encoding: Encoding, columns: Bools) -> Bools:
     """Add the rest of any smooth that has a column among `columns`."""
-    owners = np.full(layout.n_dense, "", dtype=object)
-    trends = slice(len(layout.linear_names), layout.n_unpenalised)
-    owners[trends] = [name.rpartition("[")[0] for name in layout.trend_names]
-    for term in layout.terms:
-        if term.name.startswith("s("):
-            owners[term.span] = term.name
-    return columns | np.isin(owners, list(set(owners[columns]) - {""}))
+    for term, places in encoding.curves():
+        if term.kind != "ridge" and columns[places].any():
+            columns[places] = True
+    return columns
 
 
 def _no_effect(names: list[str], moved: Rows, layout: Layout) -> str:

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from sksurv_bayes._estimators.observed import Observed
 from sksurv_bayes._likelihoods.partial import partial_likelihood
 from sksurv_bayes._likelihoods.scores import RiskSetScores
-from sksurv_bayes._observed import Observed
 from sksurv_bayes._tables import describe_rows
 from sksurv_bayes._typing import Floats
 
@@ -19,14 +19,12 @@ NO_INFORMATION = 1e-10
 class Effects:
     """A column for each linear effect, and one for the fitted curve of each smooth or block.
 
-    `values` has a row a row. `coefficients` multiply them, and both are divided by `scales` to
-    give a column's own units.
+    `values` has a row a row. `coefficients` multiply them, in the units of the fit.
     """
 
     names: list[str]
     values: Floats
     coefficients: Floats
-    scales: Floats
 
 
 class TimeScores:
@@ -45,34 +43,25 @@ class TimeScores:
         self.observed = observed = observed.that_count()
         if not observed.outcome.event.any():
             raise ValueError("y has no events, so there is nothing to check. Pass more rows.")
-        default = "breslow" if observed.has_step_baseline else "efron"
-        ties = getattr(observed.fitted.estimator, "ties", default)
-        rows = observed.rows
+        rows, ties = observed.rows, observed.fitted.ties
         likelihood = partial_likelihood(observed.outcome, observed.weights, rows.strata, ties=ties)
-        self.scores = RiskSetScores(likelihood, observed.fitted.posterior._moments.mean(rows))
+        self.scores = RiskSetScores(likelihood, observed.fitted.posterior.moments.mean(rows))
         self.every_time = np.ones(len(likelihood.axis.times))
 
     @cached_property
     def effects(self) -> Effects:
         """What is checked. Frailties are not."""
         posterior, dense = self.observed.fitted.posterior, self.observed.rows.dense
-        layout, means = posterior._state.layout, posterior._moments.effects
+        layout, means = posterior.layout, posterior.moments.effects
         n_linear = len(layout.linear_names)
-        members: dict[str, list[int]] = {}
-        for place, trend in enumerate(layout.trend_names, n_linear):
-            members.setdefault(trend.rpartition("[")[0], []).append(place)
-        for term in layout.terms:
-            if term.grouping is None:
-                members.setdefault(term.name, []).extend(range(term.start, term.stop))
+        members = {term.name: places for term, places in self.observed.fitted.encoding.curves()}
         if not n_linear and not members:
             raise ValueError("The model has no linear effect or smooth to check. Add a column.")
         curves = [dense[:, places] @ means[places] for places in members.values()]
-        ones = np.ones(len(curves))
         return Effects(
             [*layout.linear_names, *members],
             np.column_stack([dense[:, :n_linear], *curves]),
-            np.append(means[:n_linear], ones),
-            np.append(layout.scales[:n_linear], ones),
+            np.append(means[:n_linear], np.ones(len(curves))),
         )
 
     def information(self, time_weights: Floats, values: Floats) -> Floats:

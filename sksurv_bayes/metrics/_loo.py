@@ -11,9 +11,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.utils import check_random_state
 
-from sksurv_bayes._fitted import index_of
+from sksurv_bayes._estimators.fitted import index_of
+from sksurv_bayes._estimators.observed import Observed, observe
 from sksurv_bayes._memory import require_memory
-from sksurv_bayes._observed import Observed, observe
 from sksurv_bayes._threads import use_cores
 from sksurv_bayes._typing import Floats, Ints
 from sksurv_bayes.exceptions import ApproximationWarning, DataWarning
@@ -22,7 +22,6 @@ from sksurv_bayes.metrics._pointwise import (
     at_draws,
     at_posterior_mean,
     density_of,
-    n_draws,
 )
 
 _FEWEST_SAMPLED_ROWS = 50
@@ -198,7 +197,7 @@ class _Estimate:
 
 
 def _estimate(observed: Observed, sample: Ints, label: str) -> _Estimate:
-    count = n_draws(observed.fitted.posterior)
+    count = observed.fitted.posterior.n_independent_draws
     job = f"Leaving out {len(sample):,} rows with {count:,} draws"
     require_memory(2.0 * len(sample) * count, job, "Lower max_rows.")
     in_table_order = np.argsort(observed.positions)
@@ -257,7 +256,7 @@ def _training_rows(model: Any, X: Any, y: Any, sample_weight: Any, label: str) -
             "rows, use log_likelihood_scorer."
         )
     # A fit centres its linear columns, on the training rows with their weights.
-    linear = observed.rows.dense[:, : estimator._encoding.layout.n_unpenalised]
+    linear = observed.rows.dense[:, : observed.fitted.posterior.layout.n_unpenalised]
     if (np.abs(observed.weights @ linear) > 1e-4 * observed.weights.sum()).any():
         warnings.warn(
             f"{label} was fitted on columns with other means than these, so its elpd may be "

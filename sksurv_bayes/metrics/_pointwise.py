@@ -1,20 +1,15 @@
 """The pointwise log densities behind `loo`, and which of them can be compared."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
+from sksurv_bayes._estimators.observed import Observed
 from sksurv_bayes._likelihoods.leave_out import RowContributions
 from sksurv_bayes._likelihoods.scores import expected_of_one
-from sksurv_bayes._observed import Observed, PosteriorMean, accumulated_hazards
-from sksurv_bayes._posterior.draws import Draws
-from sksurv_bayes._posterior.noise import IndependentNoise
-from sksurv_bayes._posterior.posterior import N_DRAWS, Posterior
-from sksurv_bayes._threads import chunks
+from sksurv_bayes._posterior.draws import Draws, MeanAsDraw
 from sksurv_bayes._typing import Floats, Ints
-from sksurv_bayes.metrics._density import log_densities
 from sksurv_bayes.metrics._small_groups import GRID, SmallGroups
 
 # Rows times draws that are held at a time.
@@ -31,37 +26,28 @@ class Density:
 
 def density_of(observed: Observed) -> Density:
     """Name what a model's pointwise terms are terms of."""
-    if not observed.has_step_baseline:
-        return Density("full likelihood")
-    arguments = observed.fitted.estimator.get_params()
+    fitted = observed.fitted
+    if not fitted.has_risk_sets:
+        return Density(fitted.likelihood_name(tied=False))
     strata, _ = pd.factorize(observed.rows.strata[np.argsort(observed.positions)])
-    if "ties" not in arguments:
-        prior = f"confidence={arguments['confidence']:g}, rate={arguments['rate']:g}"
-        return Density(f"gamma-process likelihood ({prior})", strata)
     event = observed.outcome.event
     times, groups = observed.outcome.lower[event], observed.rows.strata[event]
     tied = ((times[1:] == times[:-1]) & (groups[1:] == groups[:-1])).any()
-    return Density("partial likelihood" + f" ({arguments['ties']} ties)" * bool(tied), strata)
+    return Density(fitted.likelihood_name(tied=bool(tied)), strata)
 
 
 def at_posterior_mean(observed: Observed) -> Floats:
     """Return every row's term at the posterior mean, which is cheap and close to its elpd."""
     terms = _Terms(observed, np.arange(len(observed)))
-    return terms(PosteriorMean(observed.fitted.posterior))[:, 0]
+    return terms(observed.fitted.posterior.mean_as_draw())[:, 0]
 
 
 def at_draws(observed: Observed, chosen: Ints) -> Floats:
     """Return the terms of the `chosen` rows, with a column a draw."""
     terms = _Terms(observed, chosen)
     # Risk sets need every row, so it is the draws that come in blocks.
-    blocks = _draw_blocks(observed.fitted.posterior, max(_BLOCK // terms.values_a_draw, 8))
+    blocks = observed.fitted.posterior.independent_draws(max(_BLOCK // terms.values_a_draw, 8))
     return np.hstack([terms(draws) for draws in blocks])
-
-
-def n_draws(posterior: Posterior) -> int:
-    """Return the number of draws that `at_draws` uses: those of NUTS, if it was run."""
-    mixture = posterior._state.mixture
-    return len(mixture.weights) if mixture.n_chains else N_DRAWS
 
 
 class _Terms:
@@ -70,7 +56,7 @@ class _Terms:
     def __init__(self, observed: Observed, chosen: Ints) -> None:
         self._groups = groups = SmallGroups(observed, chosen)
         self._chosen, self._members = chosen, groups.members
-        if observed.has_step_baseline:
+        if observed.fitted.has_risk_sets:
             self._likelihood = observed.risk_set_likelihood()
             self._contributions = RowContributions(self._likelihood, observed.outcome.event, chosen)
         else:
@@ -80,16 +66,15 @@ class _Terms:
         self._observed = observed
         self.values_a_draw = len(observed) + len(GRID) * len(groups.targets) // 2
 
-    def __call__(self, draws: Draws | PosteriorMean) -> Floats:
+    def __call__(self, draws: Draws | MeanAsDraw) -> Floats:
         observed, groups, members = self._observed, self._groups, self._members
         eta = draws.log_hazard(observed.rows)
-        if observed.has_step_baseline:
+        if observed.fitted.has_risk_sets:
             values = self._contributions(eta.copy())
         else:
             values = np.empty_like(eta)
-            for stratum, block in observed.rows.by_stratum():
-                outcome = observed.outcome.take(block)
-                values[block] = log_densities(eta[block], draws.curves(stratum), outcome)
+            for block in observed.hazards(draws).by_stratum():
+                values[block.positions] = block.log_density(observed.outcome)
             values = (values * np.minimum(observed.weights, 1.0)[:, None])[self._chosen]
         if len(members):
             level = (eta - draws.log_hazard(groups.without_levels(observed.rows)))[members]
@@ -99,21 +84,12 @@ class _Terms:
             )
         return values
 
-    def _hazards(self, draws: Draws | PosteriorMean, eta: Floats) -> Floats:
+    def _hazards(self, draws: Draws | MeanAsDraw, eta: Floats) -> Floats:
         """Return each row's hazard survived, hazard across its interval, and share of risk sets."""
         observed, hazards = self._observed, np.zeros((3, *eta.shape))
-        if observed.has_step_baseline:
+        if observed.fitted.has_risk_sets:
             hazards[0], hazards[2] = expected_of_one(self._likelihood, eta)
             return hazards
-        for stratum, block in observed.rows.by_stratum():
-            baselines = accumulated_hazards(draws.curves(stratum), observed.outcome.take(block))
-            hazards[:2, block] = np.exp(eta[block]) * baselines
+        for block in observed.hazards(draws).by_stratum():
+            hazards[:2, block.positions] = block.accumulated(observed.outcome)
         return hazards
-
-
-def _draw_blocks(posterior: Posterior, size: int) -> Iterator[Draws]:
-    state = posterior._state
-    generator = np.random.default_rng([state.seed, 2])
-    for part in chunks(n_draws(posterior), size):
-        nodes = np.arange(part.start, part.stop) if state.mixture.n_chains else None
-        yield Draws(state, IndependentNoise(part.stop - part.start, generator), nodes)

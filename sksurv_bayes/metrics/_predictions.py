@@ -6,20 +6,22 @@ import numpy as np
 from scipy.special import logsumexp
 from sklearn.utils import _safe_indexing
 
-from sksurv_bayes._baselines.base import Curves
 from sksurv_bayes._design.outcome import Outcome
 from sksurv_bayes._design.targets import TIE_TOLERANCE
 from sksurv_bayes._estimators.base import BayesianPH
-from sksurv_bayes._fitted import apply_steps, split_model, unwrap
-from sksurv_bayes._posterior.survival import for_each_block, mean_cumulative_hazard
+from sksurv_bayes._estimators.fitted import (
+    apply_steps,
+    split_model,
+    unwrap,
+)
+from sksurv_bayes._hazards.block import HazardBlock
+from sksurv_bayes._hazards.density import HistogramCurves, histogram_knots, log_densities
 from sksurv_bayes._threads import chunks
-from sksurv_bayes._typing import Floats, Ints
-from sksurv_bayes.metrics._density import HistogramCurves, histogram_knots, log_densities
+from sksurv_bayes._typing import Floats
 from sksurv_bayes.metrics._ranking import read_risk
 
 # Another library's curves hold a value for every training time, so they come a block at a time.
 _CURVES_AT_ONCE = 500
-_MOST_CANDIDATE_KNOTS = 512
 _TINY = 1e-300
 
 
@@ -27,38 +29,27 @@ class OwnPredictions:
     """Posterior predictions for the rows of a table."""
 
     def __init__(self, model: Any, X: Any) -> None:
-        fitted = unwrap(model)
-        self._posterior, self._rows = fitted.posterior, fitted.rows(X)
+        self._fitted = unwrap(model)
+        self._rows = self._fitted.rows(X)
         self.strata = self._rows.strata
 
     def risk(self) -> Floats:
         """Return the risk scores, which rank rows within `strata`."""
-        return self._posterior._moments.mean(self._rows)
+        return self._fitted.posterior.moments.mean(self._rows)
 
     def cumulative_hazard(self, times: Floats) -> Floats:
         """Return minus the log of the survival curves, with a column for each rising time."""
-        return mean_cumulative_hazard(self._posterior._draws, self._rows, times)
+        return self._fitted.fit.hazards(self._rows).minus_log_mean_survival(times)
 
     def log_density(self, outcome: Outcome) -> Floats:
         """Return each row's log posterior predictive density."""
-        draws, baseline = self._posterior._draws, self._posterior._state.baseline
         result = np.empty(len(outcome))
 
-        def prepare(stratum: int) -> Curves:
-            curves = draws.curves(stratum)
-            if not baseline.is_step:
-                return curves
-            jumps = baseline.break_times(stratum)
-            times = _thinned(jumps)
-            fall = -np.expm1(-curves.cumulative_hazard(times)).mean(axis=1)
-            knots = histogram_knots(times, fall, len(jumps), outcome)
-            return HistogramCurves(knots, curves.cumulative_hazard(knots[1:]))
+        def visit(block: HazardBlock) -> None:
+            terms = block.log_density(outcome)
+            result[block.positions] = logsumexp(terms, axis=1) - np.log(terms.shape[1])
 
-        def visit(block: Ints, hazards: Floats, curves: Curves) -> None:
-            terms = log_densities(np.log(np.maximum(hazards, _TINY)), curves, outcome.take(block))
-            result[block] = logsumexp(terms, axis=1) - np.log(draws.n_draws)
-
-        for_each_block(draws, self._rows, prepare, visit)
+        self._fitted.fit.hazards(self._rows).for_each_block(visit)
         return result
 
 
@@ -87,9 +78,9 @@ class OtherPredictions:
     def log_density(self, outcome: Outcome) -> Floats:
         """Return each row's log density under its own curve."""
         jumps = self._curves(slice(0, 1))[0].x
-        times = _thinned(jumps)
-        fall = -np.expm1(-self.cumulative_hazard(times)).mean(axis=0)
-        knots = histogram_knots(times, fall, len(jumps), outcome)
+        knots = histogram_knots(
+            jumps, lambda times: -np.expm1(-self.cumulative_hazard(times)).mean(axis=0), outcome
+        )
         at_knots, result = self.cumulative_hazard(knots[1:]), np.empty(len(outcome))
         for part in chunks(len(outcome), _CURVES_AT_ONCE):
             # Each row's curve poses as a draw, and the diagonal pairs it with that row's time.
@@ -112,9 +103,3 @@ def predictions_of(model: Any, X: Any) -> OwnPredictions | OtherPredictions:
     """Open a fitted estimator, Pipeline or search."""
     ours = isinstance(split_model(model)[1], BayesianPH)
     return OwnPredictions(model, X) if ours else OtherPredictions(model, X)
-
-
-def _thinned(times: Floats) -> Floats:
-    """Keep the first time, the last, and a bounded number between."""
-    count = min(len(times), _MOST_CANDIDATE_KNOTS)
-    return times[np.linspace(0, len(times) - 1, count).round().astype(np.int64)]

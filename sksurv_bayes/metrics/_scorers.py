@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sksurv_bayes._design.concordance import concordance_index
 from sksurv_bayes._design.outcome import Outcome, read_outcome, read_weights
 from sksurv_bayes._estimators.competing import CompetingRisks
-from sksurv_bayes._fitted import apply_steps, split_model
+from sksurv_bayes._estimators.concordance import concordance_index
+from sksurv_bayes._estimators.fitted import apply_steps, split_model
 from sksurv_bayes._tables import describe_rows
 from sksurv_bayes.exceptions import DataWarning
 from sksurv_bayes.metrics._follow_up import FollowUp

@@ -1,8 +1,8 @@
 """Integrate a left-out row's own frailty, where the row is much of what is known about it.
 
-Importance sampling cannot undo a row's pull on the level of a small group. Given the other
+Importance sampling cannot undo a row's influence on the level of a small group. Given the other
 parameters that level is one number, so a sum over a grid can, and the weights only have to undo
-the row's slight pull on the rest.
+the row's slight influence on the rest.
 """
 
 from dataclasses import replace
@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from sksurv_bayes._design.layout import Rows
-from sksurv_bayes._observed import Observed
+from sksurv_bayes._estimators.observed import Observed
 from sksurv_bayes._typing import Floats, Ints
 
 # With more events a level is too well known for the grid, and importance sampling copes.
@@ -28,7 +28,7 @@ class SmallGroups:
     """
 
     def __init__(self, observed: Observed, chosen: Ints) -> None:
-        layout = observed.fitted.posterior._state.layout
+        layout = observed.fitted.posterior.layout
         self.members = self.targets = np.empty(0, dtype=np.int64)
         if not layout.frailties:
             return

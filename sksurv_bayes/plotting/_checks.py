@@ -8,16 +8,15 @@ import numpy as np
 import pandas as pd
 from scipy.stats import beta, rankdata
 
+from sksurv_bayes import _canvas as canvas
+from sksurv_bayes._canvas import Axes
 from sksurv_bayes._design.outcome import Outcome, read_outcome
-from sksurv_bayes._fitted import unwrap
-from sksurv_bayes._posterior.survival import mean_cumulative_hazard
+from sksurv_bayes._estimators.fitted import unwrap
+from sksurv_bayes._hazards.times import read_horizon
 from sksurv_bayes._posterior.tables import summarise_normal, tail_probability
 from sksurv_bayes._typing import Floats
 from sksurv_bayes.exceptions import DataWarning
 from sksurv_bayes.inspection import residuals
-from sksurv_bayes.plotting import _canvas as canvas
-from sksurv_bayes.plotting._canvas import Axes
-from sksurv_bayes.prediction._times import read_horizon
 
 _MOST_GROUPS, _ROWS_A_GROUP = 10, 40
 _MOST_DOTS = 3000
@@ -75,7 +74,7 @@ def plot_calibration(
         n_groups = int(np.clip(len(rows) // _ROWS_A_GROUP, 2, _MOST_GROUPS))
     elif not isinstance(n_groups, Integral) or not 1 <= n_groups <= len(rows):
         raise ValueError(f"n_groups must be from 1 to the number of rows; got {n_groups!r}.")
-    hazards = mean_cumulative_hazard(fitted.posterior._draws, rows, np.array([horizon]))
+    hazards = fitted.fit.hazards(rows).minus_log_mean_survival(np.array([horizon]))
     predicted, observed, lower, upper = _calibrate(
         -np.expm1(-hazards[:, 0]), outcome, horizon, n_groups, tail
     )

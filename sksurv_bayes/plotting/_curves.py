@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from sksurv_bayes._fitted import unwrap_causes
+from sksurv_bayes import _canvas as canvas
+from sksurv_bayes._canvas import Axes
+from sksurv_bayes._estimators.fitted import unwrap_causes
+from sksurv_bayes._hazards.times import read_times
 from sksurv_bayes._tables import as_frame
 from sksurv_bayes._typing import Floats
 from sksurv_bayes.inspection import marginal_survival
-from sksurv_bayes.plotting import _canvas as canvas
-from sksurv_bayes.plotting._canvas import Axes
 from sksurv_bayes.prediction import baseline_hazard, cumulative_incidence, survival_curves
-from sksurv_bayes.prediction._times import read_times, thin
 
 # Matplotlib's colours repeat after this many.
 _MOST_CURVES = 10
@@ -186,11 +186,7 @@ def _time_grid(model: Any, times: ArrayLike | None) -> tuple[Floats, bool]:
         if len(grid) < 2:
             raise ValueError("times must have two or more different times, to draw a curve.")
         return grid, False
-    observed = fitted.estimator.unique_times_
-    if fitted.posterior._state.baseline.is_step:
-        # A little past the end, so that the last jump shows.
-        return np.union1d([0.0, 1.01 * observed[-1]], thin(observed, _MOST_TIMES)), True
-    return np.linspace(0, observed[-1], _MOST_TIMES), False
+    return fitted.fit.drawing_times(_MOST_TIMES)
 
 
 def _check_count(count: int, kind: str, advice: str) -> None:

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from sksurv_bayes import _canvas as canvas
+from sksurv_bayes._canvas import Axes
 from sksurv_bayes._tables import is_numeric, resolve_columns
+from sksurv_bayes._tables.what_if import RawTable
 from sksurv_bayes.inspection import partial_dependence, smooth_effect, spatial_effect
-from sksurv_bayes.inspection._what_if import RawTable
-from sksurv_bayes.plotting import _canvas as canvas
-from sksurv_bayes.plotting._canvas import Axes
 
 _MAP_POINTS = 120
 _MOST_PLACES = 3000
@@ -128,8 +128,8 @@ def plot_surface(
     from matplotlib import colormaps, ticker
 
     if statistic == "mean":
-        reach = max(table["mean"].abs().max(), 1e-6)
-        levels = np.array(ticker.MaxNLocator(12, symmetric=True).tick_values(-reach, reach))
+        largest = max(table["mean"].abs().max(), 1e-6)
+        levels = np.array(ticker.MaxNLocator(12, symmetric=True).tick_values(-largest, largest))
         title = "Log hazard ratio"
     else:
         levels = np.array([0, 0.05, 0.1, 0.2, 0.35, 0.65, 0.8, 0.9, 0.95, 1])

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from sksurv_bayes._fitted import unwrap
-from sksurv_bayes.plotting import _canvas as canvas
-from sksurv_bayes.plotting._canvas import MOST_NAMES, Axes
+from sksurv_bayes import _canvas as canvas
+from sksurv_bayes._canvas import MOST_NAMES, Axes
+from sksurv_bayes._estimators.fitted import unwrap
 
 # Log hazard ratios are drawn up to this size, past which a log axis overflows.
 _LARGEST_EFFECT = 200.0
@@ -85,10 +85,10 @@ def plot_frailties(
     matplotlib.axes.Axes
         The axes drawn on.
     """
-    posterior = unwrap(model).posterior
-    names = [frailty.name for frailty in posterior._state.layout.frailties]
+    fitted = unwrap(model)
+    names = [frailty.name for frailty in fitted.posterior.layout.frailties]
     term = canvas.choose(term, names, "term", "frailty")
-    table = posterior.term_summary(term, level).sort_values("mean", kind="stable")
+    table = fitted.estimator.posterior_.term_summary(term, level).sort_values("mean", kind="stable")
     effect = f"Log hazard ratio, with {canvas.percent(level)} interval"
     if len(table) <= MOST_NAMES:
         ax = canvas.axes_or_new(ax, 1 + len(table) * 5 // 9)
@@ -123,13 +123,13 @@ def plot_sd(model: Any, term: str | None = None, *, level: float = 0.95, ax: Any
     matplotlib.axes.Axes
         The axes drawn on.
     """
-    posterior = unwrap(model).posterior
-    learned = [name for name, found in posterior._state.marginals.items() if found is not None]
-    term = canvas.choose(term, learned, "term", "learned sd")
+    fitted = unwrap(model)
+    posterior, state = fitted.estimator.posterior_, fitted.posterior.state
+    term = canvas.choose(term, list(state.marginals), "term", "learned sd")
     lower, upper = posterior.sd_summary(level).loc[term, ["lower", "upper"]]
     end = 1.15 * max(posterior.sd_summary(0.99).loc[term, "upper"], upper)
     sds, inside = np.linspace(end / 1000, end, 400), np.linspace(lower, upper, 200)
-    prior: Any = posterior._state.sd_priors[term]
+    prior: Any = state.sd_priors[term]
     ax = canvas.axes_or_new(ax)
     (after,) = ax.plot(sds, posterior.sd_pdf(term, sds))
     (before,) = ax.plot(sds, prior.pdf(sds), color=canvas.GREY, linestyle="--")

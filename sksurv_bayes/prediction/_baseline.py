@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from sksurv_bayes._fitted import unwrap
+from sksurv_bayes._estimators.fitted import unwrap
+from sksurv_bayes._hazards.rows import average_row
+from sksurv_bayes._hazards.times import TIMES_AT_ONCE, read_times
 from sksurv_bayes._posterior.tables import summarise_draws
 from sksurv_bayes._threads import chunks
-from sksurv_bayes.prediction._times import TIMES_AT_ONCE, read_times
 
 
 def baseline_hazard(
@@ -36,15 +37,14 @@ def baseline_hazard(
         ``time``, ``mean``, ``sd``, ``lower`` and ``upper``; with strata, first ``stratum``.
     """
     fitted, times = unwrap(model), read_times(times)
-    draws, moments = fitted.posterior._draws, fitted.posterior._moments
-    strata = fitted.estimator._encoding.strata
-    average = np.exp(moments.average_row @ draws.core + moments.average_intercept)
-    tables = []
+    strata, tables = fitted.encoding.strata, []
     for stratum, label in enumerate([None] if strata is None else strata.labels):
-        curves = draws.curves(stratum)
-        evaluate = curves.cumulative_hazard if cumulative else curves.hazard
+        row = average_row(fitted.posterior, stratum)
+        evaluate = row.cumulative if cumulative else row.rates
         for part in chunks(len(times), TIMES_AT_ONCE) or [slice(0)]:
             keys: dict[str, Any] = {} if strata is None else {"stratum": [label] * len(times[part])}
-            summary = summarise_draws(evaluate(times[part]) * average, level)
-            tables.append(pd.DataFrame({**keys, "time": times[part], **summary}))
+            draws = np.reshape(list(evaluate(times[part])), (-1, fitted.posterior.draws.n_draws))
+            tables.append(
+                pd.DataFrame({**keys, "time": times[part], **summarise_draws(draws, level)})
+            )
     return pd.concat(tables, ignore_index=True)

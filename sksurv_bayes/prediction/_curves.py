@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from sksurv_bayes._fitted import unwrap_causes
-from sksurv_bayes._posterior.tables import Summary, summarise_draws, tail_probability
+from sksurv_bayes._estimators.fitted import hazards_by_cause
+from sksurv_bayes._hazards.block import HazardBlock, all_causes
+from sksurv_bayes._hazards.rows import for_each_block
+from sksurv_bayes._hazards.times import read_times
+from sksurv_bayes._posterior.tables import Results, Summary, summarise_draws, tail_probability
 from sksurv_bayes._tables import describe_rows
-from sksurv_bayes._threads import chunks, use_cores
-from sksurv_bayes._typing import Bools, Floats, Ints
+from sksurv_bayes._typing import Bools, Floats
 from sksurv_bayes.exceptions import ApproximationWarning
-from sksurv_bayes.prediction._hazards import Hazards, Results, visit_blocks
-from sksurv_bayes.prediction._times import TIMES_AT_ONCE, read_times
 
 # With fewer effective draws than this, a band shrinks to a point.
 _FEWEST_DRAWS = 20
@@ -54,28 +54,24 @@ def survival_curves(
         The weights are then flattened, and the curve errs towards higher risk.
     """
     tail_probability(level)
-    hazards, times = Hazards(unwrap_causes(model).values(), X), read_times(times)
-    survived = None if given is None else _read_given(given, hazards.n_rows)
-    results, doubtful = Results((hazards.n_rows, len(times))), np.zeros(hazards.n_rows, dtype=bool)
+    causes, times = hazards_by_cause(model, X), read_times(times)
+    n_rows = len(causes[0])
+    survived = None if given is None else _read_given(given, n_rows)
+    results, doubtful = Results((n_rows, len(times))), np.zeros(n_rows, dtype=bool)
 
-    def visit(strata: Ints, first: int, baselines: Floats, block: Ints) -> None:
-        relative = hazards.relative(block)
-        if survived is not None:
-            passed = hazards.cumulative(strata, survived[block])
-            weights, doubtful[block] = _weights((relative * passed).sum(axis=0))
-        for column, baseline in enumerate(baselines.swapaxes(0, 1), first):
-            if survived is None:
-                survival = np.einsum("kid,kd->id", relative, -baseline)
-                results[block, column] = summarise_draws(np.exp(survival, out=survival), level)
-            else:
-                since = (relative * np.maximum(baseline[:, None] - passed, 0.0)).sum(axis=0)
-                results[block, column] = _summarise_weighted(np.exp(-since), weights, level)
+    def from_the_start(blocks: list[HazardBlock]) -> None:
+        for column, total in enumerate(all_causes(block.cumulative(times) for block in blocks)):
+            survival = np.exp(np.negative(total, out=total), out=total)
+            results[blocks[0].positions, column] = summarise_draws(survival, level)
 
-    with use_cores():
-        for strata, positions in hazards.by_strata():
-            for part in chunks(len(times), TIMES_AT_ONCE):
-                run = partial(visit, strata, part.start, hazards.cumulative(strata, times[part]))
-                visit_blocks(positions, hazards.n_draws, run)
+    def from_given(survived: Floats, blocks: list[HazardBlock]) -> None:
+        rows, start = blocks[0].positions, survived[blocks[0].positions]
+        weights, doubtful[rows] = _weights(np.sum([b.cumulative_at_own(start) for b in blocks], 0))
+        since = all_causes(block.cumulative_since(start, times) for block in blocks)
+        for column, total in enumerate(since):
+            results[rows, column] = _summarise_weighted(np.exp(-total), weights, level)
+
+    for_each_block(causes, from_the_start if survived is None else partial(from_given, survived))
     if doubtful.any():
         warnings.warn(
             f"The model gives almost no chance of surviving to `given` ({describe_rows(doubtful)}),"
@@ -83,7 +79,7 @@ def survival_curves(
             ApproximationWarning,
             stacklevel=2,
         )
-    return results.long_form({"row": np.arange(hazards.n_rows), "time": times})
+    return results.long_form({"row": np.arange(n_rows), "time": times})
 
 
 def _read_given(given: ArrayLike, n_rows: int) -> Floats:

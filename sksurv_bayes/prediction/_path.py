@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from sksurv_bayes._fitted import unwrap_causes
-from sksurv_bayes._posterior.tables import summarise_draws, tail_probability
-from sksurv_bayes._threads import chunks, use_cores
-from sksurv_bayes.prediction._hazards import Hazards, Results
-from sksurv_bayes.prediction._times import TIMES_AT_ONCE, read_times
+from sksurv_bayes._estimators.fitted import hazards_by_cause
+from sksurv_bayes._hazards.block import all_causes
+from sksurv_bayes._hazards.times import read_times
+from sksurv_bayes._posterior.tables import Results, summarise_draws, tail_probability
+from sksurv_bayes._threads import use_cores
 
 
 def survival_along_path(
@@ -42,26 +42,24 @@ def survival_along_path(
         ``time``, ``mean``, ``sd``, ``lower`` and ``upper``.
     """
     tail_probability(level)
-    hazards = Hazards(unwrap_causes(model).values(), X)
+    causes = hazards_by_cause(model, X)
     start, times = read_times(start, "start"), read_times(times)
-    if len(start) != hazards.n_rows or (np.diff(start) <= 0).any():
+    if len(start) != len(causes[0]) or (np.diff(start) <= 0).any():
         raise ValueError(
-            f"start must have one time for each of the {hazards.n_rows} rows of X, each later "
+            f"start must have one time for each of the {len(causes[0])} rows of X, each later "
             "than the one before. Pass one subject's rows, sorted by time."
         )
-    strata = {row: found for found, positions in hazards.by_strata() for row in positions.tolist()}
     # Times before the path begins count as its first start, where the curve is 1.
     clipped = np.maximum(times, start[0])
     spells = np.searchsorted(start, clipped, side="right") - 1
-    results, so_far = Results((len(times),)), np.zeros(hazards.n_draws)
+    results, so_far = Results((len(times),)), np.zeros(causes[0].draws.n_draws)
     with use_cores():
         for row in range(spells.max(initial=-1) + 1):
-            relative = hazards.relative(np.array([row]))
-            ends = hazards.cumulative(strata[row], start[row : row + 2])
-            wanted = np.flatnonzero(spells == row)
-            for part in chunks(len(wanted), TIMES_AT_ONCE):
-                rises = hazards.cumulative(strata[row], clipped[wanted[part]]) - ends[:, :1]
-                cumulative = so_far + (relative * np.maximum(rises, 0.0)).sum(axis=0)
-                results[wanted[part]] = summarise_draws(np.exp(-cumulative), level)
-            so_far += (relative[:, 0] * (ends[:, -1] - ends[:, 0])).sum(axis=0)
+            blocks = [cause.block(np.array([row])) for cause in causes]
+            wanted, begins = np.flatnonzero(spells == row), start[row : row + 1]
+            ends = np.append(clipped[wanted], start[row : row + 2][-1])
+            totals = all_causes(block.cumulative_since(begins, ends) for block in blocks)
+            for place in wanted:
+                results[[place]] = summarise_draws(np.exp(-so_far - next(totals)), level)
+            so_far += next(totals)[0]
     return results.long_form({"time": times})

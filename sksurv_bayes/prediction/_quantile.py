@@ -6,17 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sksurv_bayes._fitted import index_of, unwrap
-from sksurv_bayes._jit import kernel
-from sksurv_bayes._posterior.survival import for_each_block
-from sksurv_bayes._posterior.tables import summarise_draws, tail_probability
-from sksurv_bayes._typing import Floats, Ints
-from sksurv_bayes.prediction._hazards import Results
-from sksurv_bayes.prediction._times import breaks_until, smooth_grid, thin
-
-# Up to this many jumps, a quantile is one of their times. Past it, it is interpolated.
-_MOST_JUMPS = 2048
-_GRID_RATIO = 1.02
+from sksurv_bayes._estimators.fitted import index_of, unwrap
+from sksurv_bayes._hazards.block import HazardBlock
+from sksurv_bayes._posterior.tables import Results, summarise_draws, tail_probability
 
 
 def survival_quantile(model: Any, X: Any, q: float = 0.5, level: float = 0.95) -> pd.DataFrame:
@@ -46,54 +38,17 @@ def survival_quantile(model: Any, X: Any, q: float = 0.5, level: float = 0.95) -
     tail_probability(level)
     if not isinstance(q, Real) or not 0 < float(q) < 1:
         raise ValueError(f"q must be one number between 0 and 1, such as 0.5; got {q!r}.")
-    fitted = unwrap(model)
-    rows, draws, baseline = (
-        fitted.rows(X),
-        fitted.posterior._draws,
-        fitted.posterior._state.baseline,
-    )
-    end, results = float(fitted.estimator.unique_times_[-1]), Results((len(rows),), "prob_reached")
+    hazards = unwrap(model).hazards(X)
+    end, results = hazards.last_time, Results((len(hazards),), "prob_reached")
 
-    def prepare(stratum: int) -> tuple[Floats, Floats, bool]:
-        if baseline.is_step:
-            jumps = breaks_until(baseline, stratum, end)
-            grid, exact = thin(jumps, _MOST_JUMPS), len(jumps) <= _MOST_JUMPS
-        else:
-            grid, exact = smooth_grid(baseline, stratum, end, _GRID_RATIO), False
-        return grid, np.ascontiguousarray(draws.curves(stratum).cumulative_hazard(grid).T), exact
-
-    def visit(positions: Ints, hazards: Floats, prepared: tuple[Floats, Floats, bool]) -> None:
-        times = -np.log1p(-q) / np.maximum(hazards, 1e-300)
-        _first_crossings(*prepared, times)
+    def visit(block: HazardBlock) -> None:
+        times = block.time_to_reach(-np.log1p(-q), end)
         reached, capped = np.isfinite(times).mean(axis=1), np.minimum(times, end)
-        results[positions] = summarise_draws(times, level) | {
+        results[block.positions] = summarise_draws(times, level) | {
             "mean": np.where(reached < 0.5, np.inf, capped.mean(axis=1)),
             "sd": np.where(reached < 0.5, np.inf, capped.std(axis=1)),
             "prob_reached": reached,
         }
 
-    for_each_block(draws, rows, prepare, visit)
+    hazards.for_each_block(visit)
     return pd.DataFrame(results.columns, index_of(X))
-
-
-@kernel
-def _first_crossings(grid: Floats, cumulative: Floats, exact: bool, targets: Floats) -> None:
-    """Replace each target by the first time at which its draw's cumulative hazard reaches it."""
-    for draw in range(targets.shape[1]):
-        curve = cumulative[draw]
-        for row in range(len(targets)):
-            target = targets[row, draw]
-            low, high = 0, len(grid)
-            while low < high:
-                middle = (low + high) // 2
-                if curve[middle] < target:
-                    low = middle + 1
-                else:
-                    high = middle
-            if low == len(grid):
-                targets[row, draw] = np.inf
-            elif exact or low == 0:
-                targets[row, draw] = grid[low]
-            else:
-                share = (curve[low] - target) / (curve[low] - curve[low - 1])
-                targets[row, draw] = grid[low] - share * (grid[low] - grid[low - 1])

@@ -15,6 +15,7 @@ STUDIES = {
     "leukemia": (1043, 879, "age sex wbc tpi district xcoord ycoord"),
     "lung": (228, 165, "inst age sex ph.ecog ph.karno pat.karno meal.cal wt.loss"),
     "pbc": (418, 186, "age sex edema bili albumin"),
+    "rotterdam": (2982, 1713, "year age meno size grade nodes pgr er hormon chemo"),
     "veteran": (137, 128, "trt celltype karno diagtime age prior"),
 }
 

@@ -1,5 +1,5 @@
 import pytest
-from estimator_helpers import ESTIMATORS, SMOOTH_BASELINES, STEP_BASELINES
+from cohorts import ESTIMATORS, SMOOTH_BASELINES, STEP_BASELINES
 
 
 def _name(estimator_class):

@@ -3,7 +3,7 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
-from estimator_helpers import BAND, PLAIN, TIMES, assert_sound, cohort, inner, with_terms
+from cohorts import BAND, PLAIN, TIMES, assert_sound, cohort, inner, with_terms
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.integrate import cumulative_trapezoid
 from sksurv.functions import StepFunction

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from estimator_helpers import ESTIMATORS, PLAIN, answers, assert_same, cohort, quick, with_terms
+from cohorts import ESTIMATORS, PLAIN, answers, assert_same, cohort, quick, with_terms
 from joblib.externals.loky import get_reusable_executor
 from numpy.testing import assert_allclose
 from sklearn import config_context

@@ -6,7 +6,7 @@ SCIPY_ARRAY_API is set.
 
 import numpy as np
 import pytest
-from estimator_helpers import ESTIMATORS
+from cohorts import ESTIMATORS
 from sklearn.utils.estimator_checks import (
     check_sample_weight_equivalence_on_dense_data,
     parametrize_with_checks,

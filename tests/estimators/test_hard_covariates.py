@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from estimator_helpers import (
+from cohorts import (
     BAND,
     PLAIN,
     answers,

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from estimator_helpers import PLAIN, answers, assert_same, assert_sound, cohort, with_terms
+from cohorts import PLAIN, answers, assert_same, assert_sound, cohort, with_terms
 from numpy.testing import assert_allclose
 from sklearn.pipeline import make_pipeline
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from estimator_helpers import answers, assert_same, assert_sound, cohort
+from cohorts import answers, assert_same, assert_sound, cohort
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from estimator_helpers import BAND, PLAIN, TIMES, answers, assert_same, cohort, with_terms
+from cohorts import BAND, PLAIN, TIMES, answers, assert_same, cohort, with_terms
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 

@@ -4,7 +4,7 @@ from importlib import metadata
 import numpy as np
 import pandas as pd
 import pytest
-from estimator_helpers import BAND, PLAIN, answers, assert_sound, cohort
+from cohorts import BAND, PLAIN, answers, assert_sound, cohort
 from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 from scipy.integrate import cumulative_trapezoid

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from estimator_helpers import PLAIN, cohort, with_terms
+from cohorts import PLAIN, cohort, with_terms
 from numpy.testing import assert_allclose
 from scipy import stats
 from sklearn.pipeline import make_pipeline

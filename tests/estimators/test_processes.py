@@ -10,7 +10,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import numpy as np
 import pandas as pd
 import pytest
-from estimator_helpers import ESTIMATORS, PLAIN, answers, assert_same, cohort, quick, with_terms
+from cohorts import ESTIMATORS, PLAIN, answers, assert_same, cohort, quick, with_terms
 from numpy.testing import assert_array_equal
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
@@ -168,8 +168,8 @@ def test_an_interrupt_leaves_the_estimator_as_it_was(Estimator, monkeypatch):
     def interrupt(*_, **__):
         raise KeyboardInterrupt
 
-    def interrupted_likelihood(estimator, data):
-        likelihood = build_likelihood(estimator, data)
+    def interrupted_likelihood(estimator, *rows):
+        likelihood = build_likelihood(estimator, *rows)
         likelihood.hessian = interrupt
         return likelihood
 

@@ -3,7 +3,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from estimator_helpers import ESTIMATORS
+from cohorts import ESTIMATORS
 from numpy.testing import assert_allclose
 from reference_models import paper_data
 from sklearn.pipeline import make_pipeline

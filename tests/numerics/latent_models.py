@@ -5,24 +5,36 @@ import pandas as pd
 
 from sksurv_bayes import FrailtyEncoder, make_interval_target, make_target
 from sksurv_bayes._design.outcome import read_outcome, read_weights
+from sksurv_bayes._design.specification import Specification
 from sksurv_bayes._design.training import prepare_training
-from sksurv_bayes._estimators.setup import build_model
+from sksurv_bayes._estimators.latent_model import memory_sums
+from sksurv_bayes._estimators.priors import joint_prior
+from sksurv_bayes._inference.integration.hyperposterior import HyperparameterPosterior
 
 
 def latent_model(estimator, X, y, weights=None):
-    data = prepare_training(
-        X,
-        read_outcome(y),
-        read_weights(weights, len(X)),
-        strata=estimator.strata,
-        offset=estimator.offset,
-    )
-    return build_model(
+    """Return the likelihood's sums and the prior."""
+    model = Specification(X, estimator.formula, estimator.strata, estimator.offset)
+    data = prepare_training(model, read_outcome(y), read_weights(weights, len(X)))
+    likelihood = estimator._likelihood(data.outcome, data.weights, data.rows.strata)
+    prior, _ = joint_prior(
         data,
-        estimator._likelihood(data),
+        likelihood,
         coef_prior=estimator.coef_prior,
         sd_prior=estimator.sd_prior,
         baseline_prior=estimator._baseline_prior,
+    )
+    return memory_sums(data, likelihood), prior
+
+
+def hyperposterior(sums, prior, **options):
+    """Return log p(y, θ) as a function, with its modes found to rounding."""
+    return HyperparameterPosterior(sums, prior, tol=1e-7, max_iter=200, **options)
+
+
+def differences(function, at, step=1e-5):
+    return np.array(
+        [(function(at + e) - function(at - e)) / (2 * step) for e in step * np.eye(len(at))]
     )
 
 

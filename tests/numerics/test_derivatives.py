@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from latent_models import awkward_data, latent_model
+from latent_models import awkward_data, differences, hyperposterior, latent_model
 from numpy.testing import assert_allclose
 
 from sksurv_bayes import (
@@ -15,10 +15,10 @@ from sksurv_bayes import (
     PiecewiseExponentialPH,
     make_target,
 )
-from sksurv_bayes._inference.approximate import Settings, approximate
-from sksurv_bayes._inference.nuts import NonCentred
-from sksurv_bayes._inference.surface import Surface
+from sksurv_bayes._inference.integration.approximate import Settings, approximate
+from sksurv_bayes._inference.sampling.coordinates import NonCentred
 from sksurv_bayes._likelihoods.risk_sets import RiskSets
+from sksurv_bayes._sums.interface import LevelCovariance, SplitCovariance
 from sksurv_bayes.priors import HalfCauchy, HalfNormal, Normal
 
 LIKELIHOODS = {
@@ -30,12 +30,6 @@ LIKELIHOODS = {
     "monotone log": (MonotoneSplinePH, {"n_knots": 4}),
     "monotone linear": (MonotoneSplinePH, {"n_knots": 4, "time_scale": "linear"}),
 }
-
-
-def differences(function, at, step=1e-5):
-    return np.array(
-        [(function(at + e) - function(at - e)) / (2 * step) for e in step * np.eye(len(at))]
-    )
 
 
 def random_model(name, *, strata=True, entry=True, weighted=True, **arguments):
@@ -51,32 +45,46 @@ def random_model(name, *, strata=True, entry=True, weighted=True, **arguments):
 @pytest.mark.parametrize("strata", [False, True])
 @pytest.mark.parametrize("name", LIKELIHOODS)
 def test_gradient_and_hessian(name, strata, entry, weighted):
-    model = random_model(name, strata=strata, entry=entry, weighted=weighted)
-    at = np.random.default_rng(2).normal(0, 0.3, model.size)
+    model, _ = random_model(name, strata=strata, entry=entry, weighted=weighted)
+    at = np.random.default_rng(2).normal(0, 0.3, model.shape.size)
     position = model.position(at)
     expected = differences(lambda w: model.position(w).value, at)
     assert_allclose(position.gradient, expected, rtol=1e-6, atol=1e-6)
     expected = -differences(lambda w: model.position(w).gradient, at)
-    assert_allclose(model.hessian(position).as_dense(), expected, rtol=1e-6, atol=1e-6)
+    assert_allclose(model.hessian(position), expected, rtol=1e-6, atol=1e-6)
 
 
 @pytest.mark.parametrize("name", LIKELIHOODS)
 def test_several_columns_at_once_equal_one_at_a_time(name):
-    model = random_model(name)
-    columns = np.random.default_rng(3).normal(0, 0.3, (model.size, 3))
-    together = model.evaluate(model.eta(columns), columns)
-    for place, column in enumerate(columns.T):
-        alone = model.position(column).point
-        assert_allclose(together.value[place], alone.value[0])
-        assert_allclose(together.eta_gradient[:, place], alone.eta_gradient[:, 0], atol=1e-12)
+    sums, _ = random_model(name)
+    at, direction = np.random.default_rng(3).normal(0, 0.3, (2, sums.shape.size))
+    distances = np.array([-0.5, 0.0, 1.0])
+    alone = [sums.position(at + distance * direction).value for distance in distances]
+    assert_allclose(sums.values_along(sums.position(at), direction, distances), alone)
+
+
+@pytest.mark.parametrize("name", LIKELIHOODS)
+def test_third_derivatives_are_those_of_the_hessian(name):
+    sums, _ = random_model(name)
+    rng, size = np.random.default_rng(5), sums.shape.size
+    at, root = rng.normal(0, 0.3, size), rng.normal(0, 0.1, (size, 11))
+    position = sums.position(at)
+    slopes = differences(lambda w: sums.hessian(sums.position(w)), at)
+
+    along = -np.einsum("ijk,ia,ja,ka->a", slopes, root, root, root)
+    assert_allclose(sums.third_derivatives(position, root), along, rtol=1e-3, atol=1e-5)
+    covariance = SplitCovariance(root, LevelCovariance(np.zeros(sums.shape.n_levels)))
+    expected = np.einsum("ijk,jk->i", slopes, root @ root.T)
+    found = sums.trace_gradient(position, covariance).gradient
+    assert_allclose(found, expected, atol=1e-3 * np.abs(expected).max())
 
 
 @pytest.mark.parametrize("prior", [None, HalfNormal(1), HalfCauchy(1)])
 @pytest.mark.parametrize("name", ["efron", "monotone log"])
 def test_the_samplers_gradient(name, prior):
     model = random_model(name, sd_prior=prior, coef_prior=Normal(2, mean=0.3))
-    start = approximate(model, Settings(1, 1e-3, 100), corrected=False, on_step=lambda: None)
-    coordinates = NonCentred(model, start)
+    start = approximate(*model, Settings(1, 1e-3, 100), corrected=False)
+    coordinates = NonCentred(*model, start.mixture)
     at = np.random.default_rng(4).normal(0, 0.5, coordinates.size)
     expected = differences(lambda point: coordinates.log_density(point)[0], at)
     assert_allclose(coordinates.log_density(at)[1], expected, rtol=1e-5, atol=1e-5)
@@ -84,10 +92,10 @@ def test_the_samplers_gradient(name, prior):
 
 @pytest.mark.parametrize("corrected", [False, True])
 def test_the_slope_in_the_sds_steers_within_a_tenth_of_an_sd(corrected):
-    surface = Surface(random_model("efron"), corrected=corrected, tol=1e-8, max_iter=100)
+    density = hyperposterior(*random_model("efron"), corrected=corrected)
     at = np.log([0.5, 0.7, 0.4])
-    node = surface(at)
-    error = node.slope() - differences(lambda x: surface(x).log_density, at, 1e-3)
+    node = density(at)
+    error = node.slope() - differences(lambda x: density(x).log_density, at, 1e-3)
     assert np.abs(error / np.sqrt(node.curvature().diagonal())).max() < 0.1
 
 

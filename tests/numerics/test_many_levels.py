@@ -18,9 +18,9 @@ from sksurv_bayes import (
     MonotoneSplinePH,
     PiecewiseExponentialPH,
 )
-from sksurv_bayes._estimators import setup
-from sksurv_bayes._inference import surface
-from sksurv_bayes._likelihoods import coupling
+from sksurv_bayes._estimators import latent_model
+from sksurv_bayes._inference.integration import reuse
+from sksurv_bayes._likelihoods import binned_risk_sets
 from sksurv_bayes.exceptions import ApproximationWarning
 from sksurv_bayes.prediction import risk_scores, survival_curves
 
@@ -62,7 +62,7 @@ def test_both_forms_agree(case, monkeypatch):
     arguments, steps, estimator = CASES[case]
     X, y = grouped_data(**arguments)
     dense = clone(make_pipeline(*steps, estimator)).fit(X, y)
-    monkeypatch.setattr(setup, "MOST_DENSE_LEVELS", 0)
+    monkeypatch.setattr(latent_model, "MOST_DENSE_LEVELS", 0)
     low_rank = clone(dense).fit(X, y)
     assert [m[-1].diagnostics_["hessian"] for m in (dense, low_rank)] == ["dense", "low-rank"]
 
@@ -92,15 +92,15 @@ def with_strata(n_strata, nested):
 def test_both_forms_agree_with_many_small_strata(nested, monkeypatch):
     model, X, y = with_strata(100, nested)
     dense = clone(model).fit(X, y)[-1]
-    monkeypatch.setattr(setup, "MOST_DENSE_LEVELS", 0)
+    monkeypatch.setattr(latent_model, "MOST_DENSE_LEVELS", 0)
     low_rank = model.fit(X, y)[-1]
     assert_agree(low_rank.summary(), dense.summary())
     assert_agree(low_rank.posterior_.sd_summary(), dense.posterior_.sd_summary(), means=0.02)
 
 
 def test_strata_too_small_for_the_bins_warn(monkeypatch):
-    monkeypatch.setattr(setup, "MOST_DENSE_LEVELS", 0)
-    monkeypatch.setattr(coupling, "MOST_BINS", 64)
+    monkeypatch.setattr(latent_model, "MOST_DENSE_LEVELS", 0)
+    monkeypatch.setattr(binned_risk_sets, "MOST_BINS", 64)
     model, X, y = with_strata(700, nested=False)
     with pytest.warns(ApproximationWarning, match="strata are too small"):
         model.fit(X, y)
@@ -137,7 +137,7 @@ def test_reusing_hessians_loses_nothing(monkeypatch):
     X, y = grouped_data(10, 800, sd=0.0)
     X = X.assign(w=np.random.default_rng(1).gamma(2, size=len(X)))[["x", "w", "treated"]]
     reused = make_pipeline(BSplineBasis(n_knots=10), BayesianCoxPH()).fit(X, y)
-    monkeypatch.setattr(surface, "_REUSE_TYPICAL", 0.0)
+    monkeypatch.setattr(reuse, "_TYPICAL_CHANGE", 0.0)
     exact = clone(reused).fit(X, y)
     assert reused[-1].diagnostics_["n_hessians"] < exact[-1].diagnostics_["n_hessians"] / 2
     assert_agree(reused[-1].posterior_.sd_summary(), exact[-1].posterior_.sd_summary(), sds=0.02)

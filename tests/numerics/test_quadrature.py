@@ -1,5 +1,6 @@
 """The quadrature against integrals that are known in closed form."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,13 +9,13 @@ from numpy.testing import assert_allclose
 from scipy import integrate as scipy_integrate
 from scipy import special, stats
 
-from sksurv_bayes._inference.levels import integrate_levels
 from sksurv_bayes._quadrature.aghq import integrate
+from sksurv_bayes._quadrature.poisson_lognormal import poisson_lognormal
 from sksurv_bayes._quadrature.rules import MOST_NODES, normal_rule
 
 
 @dataclass
-class Probe:
+class Evaluation:
     point: np.ndarray
     log_density: float
     gradient: np.ndarray
@@ -27,15 +28,23 @@ class Probe:
         return self.hessian
 
 
+@dataclass
+class Axis:
+    log_prior: Callable
+    limit_rates: tuple = (2.0, 0.0)
+
+
 def log_gammas(shapes, n_nodes=None):
     """Integrate the product of exp(a x - exp(x)), which is the product of Γ(a)."""
     shapes = np.array(shapes, dtype=float)
 
     def density(x):
-        return Probe(x, (shapes * x - np.exp(x)).sum(), shapes - np.exp(x), np.diag(np.exp(x)))
+        return Evaluation(x, (shapes * x - np.exp(x)).sum(), shapes - np.exp(x), np.diag(np.exp(x)))
 
     # A prior that is exponential in the sd, and a likelihood that is a power of it.
-    return integrate(density, lambda _, x: x - np.exp(x), np.zeros(len(shapes)), n_nodes)
+    return integrate(
+        density, [Axis(lambda x: x - np.exp(x))] * len(shapes), np.zeros(len(shapes)), n_nodes
+    )
 
 
 @pytest.mark.parametrize("shapes", [[1], [2], [300], [1, 4], [1, 2, 30], [1, 2, 3, 5, 8] * 2])
@@ -45,7 +54,7 @@ def test_skewed_densities(shapes):
     assert result.log_integral == pytest.approx(
         special.gammaln(shapes).sum(), abs=2e-3 * len(shapes)
     )
-    points = np.array([probe.point for probe in result.probes])
+    points = np.array([node.point for node in result.nodes])
     sds = np.sqrt(special.polygamma(1, shapes))
     assert_allclose((result.weights @ points - special.digamma(shapes)) / sds, 0, atol=0.01)
     probabilities = np.linspace(0.01, 0.99, 50)
@@ -61,13 +70,13 @@ def test_correlated_normals(correlation, n_nodes):
     covariance = np.array([[1, correlation], [correlation, 1]]) * np.outer(sds, sds)
     normal, precision = stats.multivariate_normal(mean, covariance), np.linalg.inv(covariance)
     result = integrate(
-        lambda x: Probe(x, normal.logpdf(x) + 3, precision @ (mean - x), precision),
-        lambda _, x: x,
+        lambda x: Evaluation(x, normal.logpdf(x) + 3, precision @ (mean - x), precision),
+        [Axis(lambda x: x)] * 2,
         np.zeros(2),
         n_nodes,
     )
     assert result.log_integral == pytest.approx(3, abs=0.01)
-    apart = np.array([probe.point for probe in result.probes]) - mean
+    apart = np.array([node.point for node in result.nodes]) - mean
     assert_allclose(
         apart.T * result.weights @ apart / np.outer(sds, sds),
         covariance / np.outer(sds, sds),
@@ -79,6 +88,21 @@ def test_correlated_normals(correlation, n_nodes):
             centre + sd * np.array([-2, 0, 2]),
             atol=0.03 * sd,
         )
+
+
+def test_the_weights_put_right_a_profile_that_is_not_the_marginal():
+    # x is standard normal, and y given x has the sd exp(x / 4). Along its peak at y = 0 the
+    # density is that of Normal(-1/4, 1), which is not the marginal of x.
+    def density(point):
+        x, y = point
+        square = y**2 * np.exp(-x / 2)
+        gradient = np.array([square / 4 - x - 1 / 4, -y * np.exp(-x / 2)])
+        value = -(x**2 + square) / 2 - x / 4
+        return Evaluation(point, value, gradient, np.diag([1, np.exp(-x / 2)]))
+
+    result = integrate(density, [Axis(lambda x: -(x**2) / 2)] * 2, np.zeros(2))
+    scores = np.array([-1.0, 0.0, 1.0])
+    assert_allclose(result.marginals[0].from_score(scores), scores, atol=0.06)
 
 
 @pytest.mark.parametrize("n_dimensions", [4, 5, 10, 17, 40])
@@ -96,14 +120,16 @@ def test_a_product_past_the_budget_becomes_the_design():
 
 
 def test_a_density_without_an_end_is_reported():
-    result = integrate(lambda x: Probe(x, 0.0, 0 * x, np.eye(1)), lambda _, x: 0 * x, np.zeros(1))
+    result = integrate(
+        lambda x: Evaluation(x, 0.0, 0 * x, np.eye(1)), [Axis(lambda x: 0 * x)], np.zeros(1)
+    )
     assert not result.complete
 
 
 @pytest.mark.parametrize("sd", [0.01, 0.5, 4.0])
 @pytest.mark.parametrize(("events", "expected"), [(0, 0.01), (0, 3.0), (2, 0.5), (400, 390.0)])
 def test_one_level_against_adaptive_quadrature(events, expected, sd):
-    found = integrate_levels(*(np.array([float(v)]) for v in (0.1 * sd, events, expected, sd**-2)))
+    found = poisson_lognormal(*(np.array([float(v)]) for v in (0.1 * sd, events, expected, sd**-2)))
     grid = found.mean[0] + np.sqrt(found.variance[0]) * np.linspace(-14, 14, 40_001)
     with np.errstate(over="ignore"):
         density = np.exp(events * grid - expected * np.expm1(grid))
@@ -117,6 +143,6 @@ def test_one_level_against_adaptive_quadrature(events, expected, sd):
     assert found.log_mass[0] == pytest.approx(np.log(mass), abs=1e-6)
     assert_allclose(found.mean, mean(grid), atol=1e-5 * sd)
     assert_allclose(found.variance, mean((grid - mean(grid)) ** 2), rtol=1e-4)
-    assert_allclose(found.sharpness, 1 / mean((ratio - 1) ** 2), rtol=1e-4)
+    assert_allclose(found.gamma_shape, 1 / mean((ratio - 1) ** 2), rtol=1e-4)
     assert_allclose(found.covariance, mean(grid * (ratio - 1)), rtol=1e-4)
-    assert_allclose(found.skew, mean((ratio - 1) ** 3), rtol=1e-2)
+    assert_allclose(found.third_cumulant, mean((ratio - 1) ** 3), rtol=1e-2)

@@ -1,52 +1,61 @@
-"""The table of stored names keeps up with the classes."""
+"""The records keep up with the classes, and do not change without a new version."""
 
 import dataclasses
-import inspect
 import json
 import zipfile
-from functools import cached_property
+from collections import defaultdict
 
+import numpy as np
 import pytest
+from saved_models import CASES, fitted, folder
+from scipy import sparse
 from sklearn.base import BaseEstimator
-from version_1 import CASES, FOLDER, fitted
 
 import sksurv_bayes
-from sksurv_bayes import priors
+from sksurv_bayes import load, priors, save
+from sksurv_bayes._persistence.archive import VERSION
+from sksurv_bayes._persistence.plain import Stored, replace_records
 from sksurv_bayes._persistence.records import NAMES, RECORDS
 
-ADVICE = "Update sksurv_bayes/_persistence/records.py, as its docstring says."
+ADVICE = 'See "Change the file format" in docs/contributing.md.'
 
 
-@pytest.mark.parametrize("name", RECORDS)
-def test_table_lists_each_field_and_argument(name):
-    record = RECORDS[name]
-    if dataclasses.is_dataclass(record.kind):
-        actual = {field.name for field in dataclasses.fields(record.kind)}
-    else:
-        actual = set(inspect.signature(record.kind).parameters) - {"memory"}
-    assert {attribute.lstrip("_") for attribute in record.arguments.values()} == actual, ADVICE
-
-
-def records_in(value):
+def contents(value):
+    """Reduce a model to nested lists, without any cache."""
+    if isinstance(value, np.ndarray):
+        return value.tolist()
+    if sparse.issparse(value):
+        return value.toarray().tolist()
     if isinstance(value, dict):
-        value = list(value.values())
-    if type(value) in NAMES:
-        yield value
-        value = list(RECORDS[NAMES[type(value)]].fields_of(value).values())
+        return {key: contents(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        for item in value:
-            yield from records_in(item)
+        return list(map(contents, value))
+    if dataclasses.is_dataclass(value):
+        return [contents(getattr(value, field.name)) for field in dataclasses.fields(value)]
+    if isinstance(value, BaseEstimator):
+        return contents(vars(value))
+    if type(value).__name__.endswith("Posterior"):
+        return contents(getattr(value, "_joint", value).state)
+    return value
+
+
+def stored_fields(paths):
+    """Return the names of the fields, and of the arguments, of each record in some files."""
+    found = defaultdict(set)
+    for path in paths:
+        with zipfile.ZipFile(path) as archive:
+            assert "other.skops" not in archive.namelist()
+            objects = json.loads(archive.read("model.json"))["objects"]
+        for entry in filter(lambda entry: "record" in entry, objects):
+            arguments = entry["fields"].get("arguments", {"dict": []})["dict"]
+            found[entry["record"]] |= {*entry["fields"], *(name for name, _ in arguments)}
+    return found
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_table_lists_each_attribute_of_a_fitted_model(case):
-    for value in records_in(fitted(case)):
-        record, kind = RECORDS[NAMES[type(value)]], type(value)
-        held = {
-            key for key in vars(value) if not isinstance(getattr(kind, key, 0), cached_property)
-        }
-        listed = {*record.arguments.values(), *record.state.values(), "memory"}
-        assert held <= listed, f"{kind.__name__}: {ADVICE}"
+def test_nothing_of_a_fitted_model_is_lost(case, tmp_path):
+    save(fitted(case), tmp_path / "model")
+    assert contents(load(tmp_path / "model")) == contents(fitted(case)), ADVICE
 
 
 def test_every_public_estimator_and_prior_has_a_record():
@@ -55,11 +64,18 @@ def test_every_public_estimator_and_prior_has_a_record():
     assert steps | {getattr(priors, name) for name in priors.__all__} <= set(NAMES), ADVICE
 
 
-def test_version_1_files_hold_every_record_between_them():
-    stored = set()
+def test_the_newest_files_hold_every_record_as_it_is_written_today(tmp_path):
     for case in CASES:
-        with zipfile.ZipFile(FOLDER / f"{case}.model") as archive:
-            assert "other.skops" not in archive.namelist()
-            objects = json.loads(archive.read("model.json"))["objects"]
-        stored |= {entry["record"] for entry in objects if "record" in entry}
-    assert stored == set(RECORDS)
+        save(fitted(case), tmp_path / f"{case}.model")
+    committed = stored_fields(folder(VERSION).glob("*.model"))
+    assert set(committed) == set(RECORDS), ADVICE
+    assert stored_fields(tmp_path.glob("*.model")) == committed, ADVICE
+
+
+def test_replacing_records_reaches_every_container_and_keeps_what_was_shared():
+    inner = Stored("inner", {})
+    array = np.ma.MaskedArray(np.array([inner, None], dtype=object), [False, True])
+    outer = Stored("outer", {"list": [inner], "dict": {1: (inner,)}, "array": array})
+    found = replace_records(outer, lambda record: record.fields or object())
+    assert found["list"][0] is found["dict"][1][0] is found["array"][0] is not inner
+    assert found["array"].mask.tolist() == [False, True]

@@ -10,14 +10,14 @@ import zipfile
 
 import numpy as np
 import pytest
+from saved_models import folder
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
-from version_1 import FOLDER
 
 from sksurv_bayes import BayesianCoxPH, load, save
 from sksurv_bayes._persistence import archive
 
-SAMPLE = FOLDER / "piecewise.model"
+SAMPLE = folder(1) / "piecewise.model"
 
 
 @pytest.fixture

@@ -6,6 +6,7 @@ import zipfile
 import numpy as np
 import pandas as pd
 import pytest
+from saved_models import CASES, fitted, make_table, new_rows, results
 from sklearn import config_context
 from sklearn.base import clone
 from sklearn.compose import ColumnTransformer, make_column_selector
@@ -16,10 +17,10 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sksurv import preprocessing
 from sksurv.metrics import as_concordance_index_ipcw_scorer
-from version_1 import CASES, fitted, make_table, new_rows, results
 
 import sksurv_bayes as sb
 from sksurv_bayes import metrics
+from sksurv_bayes._estimators.base import fit_of
 from sksurv_bayes._persistence.codec import decode, encode
 
 X, TIME, CAUSE = make_table()
@@ -62,11 +63,12 @@ def test_results_are_equal_bit_for_bit(case, path):
 
 def test_samples_cover_each_form_of_the_posterior():
     states = {
-        name: fitted(name)[-1].posterior_._state for name in ("nuts", "many_levels", "wide_ridge")
+        name: fit_of(fitted(name)[-1]).posterior.state
+        for name in ("nuts", "many_levels", "wide_ridge")
     }
     assert states["nuts"].mixture.n_chains
     assert states["many_levels"].eliminated
-    assert states["wide_ridge"].layout.terms[0].rotation is not None
+    assert states["wide_ridge"].layout.blocks[0].rotation is not None
 
 
 def test_same_model_gives_same_bytes_even_after_use(path):

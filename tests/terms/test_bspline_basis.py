@@ -6,8 +6,8 @@ from scipy.integrate import simpson
 from scipy.interpolate import BSpline
 from term_helpers import column, patients, prior_covariance, with_role
 
-from sksurv_bayes._terms import BSplineBasis
-from sksurv_bayes._terms.integrity import check_terms
+from sksurv_bayes._transformers import BSplineBasis
+from sksurv_bayes._transformers.integrity import check_terms
 from sksurv_bayes.exceptions import DataWarning
 
 RNG = np.random.default_rng(1)
@@ -90,7 +90,7 @@ def test_columns_are_centred_orthogonal_and_scaled(shape, penalty):
     variances = np.diag(covariance)
     assert_allclose(table.mean(), 0, atol=1e-8)
     assert_allclose(covariance, np.diag(variances), atol=1e-8)
-    assert check_terms(table, named=True) is None
+    check_terms(table, named=True)
     assert variances[1:].sum() == pytest.approx(1)
     assert (np.diff(variances[1:]) < 1e-12).all()
     assert_allclose(with_role(table, "trend")[:, 0], (x - x.mean()) / x.std(), atol=1e-9)

@@ -5,8 +5,9 @@ from sklearn.compose import make_column_transformer
 from sklearn.preprocessing import StandardScaler
 from term_helpers import column, patients
 
-from sksurv_bayes._terms import FrailtyEncoder
-from sksurv_bayes._terms.names import decode_levels, parse_column
+from sksurv_bayes._terms.level_tags import decode_levels
+from sksurv_bayes._transformers import FrailtyEncoder
+from sksurv_bayes._transformers.names import parse_column
 from sksurv_bayes.exceptions import DataWarning
 
 

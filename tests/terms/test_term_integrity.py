@@ -12,8 +12,8 @@ from sklearn.model_selection import KFold
 from term_helpers import patients
 
 from sksurv_bayes._tables import as_frame
-from sksurv_bayes._terms import BSplineBasis, FrailtyEncoder, RidgeBlock, SpatialBasis
-from sksurv_bayes._terms.integrity import check_terms
+from sksurv_bayes._transformers import BSplineBasis, FrailtyEncoder, RidgeBlock, SpatialBasis
+from sksurv_bayes._transformers.integrity import check_terms
 from sksurv_bayes.exceptions import DataWarning
 
 SMOOTHS = [
@@ -100,13 +100,13 @@ def test_harmless_steps_pass(step):
         versions.append(table.sample(frac=1, replace=True, random_state=0))
         versions.append(table.astype(dict.fromkeys(table.select_dtypes(float), "float32")))
         for version in versions:
-            assert check_terms(version, named=True) is None
+            check_terms(version, named=True)
 
 
 def test_standardising_a_ridge_block_again_or_centring_a_smooth_changes_nothing():
-    assert check_terms(scaled(SCALERS[0], transformed(RidgeBlock())), named=True) is None
+    check_terms(scaled(SCALERS[0], transformed(RidgeBlock())), named=True)
     centring = preprocessing.StandardScaler(with_std=False)
-    assert check_terms(scaled(centring, transformed(SMOOTHS[0])), named=True) is None
+    check_terms(scaled(centring, transformed(SMOOTHS[0])), named=True)
 
 
 def plain_tables():
@@ -128,7 +128,7 @@ def plain_tables():
 
 @pytest.mark.parametrize("array", list(plain_tables()))
 def test_plain_input_passes(array):
-    assert check_terms(as_frame(array), named=False) is None
+    check_terms(as_frame(array), named=False)
 
 
 def test_dropped_repeated_and_derived_columns_are_refused():

@@ -2,10 +2,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sksurv_bayes._terms.names import (
+from sksurv_bayes._terms.level_tags import decode_levels, encode_levels
+from sksurv_bayes._transformers.names import (
     TermColumn,
-    decode_levels,
-    encode_levels,
     format_block,
     format_levels,
     format_slope,

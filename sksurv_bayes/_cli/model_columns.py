@@ -1,0 +1,90 @@
+"""Which columns of a file the options of ``fit`` put in the model, and how each is read."""
+
+from argparse import Namespace
+from dataclasses import dataclass
+
+from sksurv_bayes._cli.console import UsageError
+from sksurv_bayes._files.errors import quote
+from sksurv_bayes._files.schema import Column, Kind
+from sksurv_bayes._formula.terms import Formula, Use
+
+# The options that give a column its part in the model, with the type that each needs.
+_ROLES: dict[str, Kind] = {
+    "linear": "auto",
+    "smooth": "number",
+    "frailty": "group",
+    "spatial": "number",
+    "ridge": "auto",
+    "strata": "category",
+    "offset": "number",
+}
+_TERM_OPTIONS = ("linear", "smooth", "frailty", "slope", "spatial", "ridge")
+_KINDS: dict[Use, Kind] = {
+    "any": "auto",
+    "category": "category",
+    "group": "group",
+    "number": "number",
+}
+
+
+@dataclass(frozen=True)
+class ModelColumns:
+    """The `named` columns, and whether the model has the `rest` too.
+
+    `unused` are those that a formula names only to take them away. They are never read.
+    """
+
+    named: dict[str, Column]
+    rest: bool
+    formula: Formula | None
+    unused: list[str]
+
+    @classmethod
+    def from_arguments(cls, arguments: Namespace) -> "ModelColumns":
+        """Read the options."""
+        kinds = _kinds_of_options(arguments)
+        if arguments.formula is None:
+            return cls(_with_stated_kinds(kinds, arguments), arguments.linear is None, None, [])
+        for option in _TERM_OPTIONS:
+            if getattr(arguments, option) or (option == "linear" and arguments.linear is not None):
+                raise UsageError(f"--{option} cannot go with --formula. Put its terms in that.")
+        try:
+            formula = Formula(arguments.formula)
+            uses = formula.uses(list(formula.columns))
+        except ValueError as error:
+            raise UsageError(str(error)) from None
+        kinds = {name: _KINDS[use] for name, use in uses.items()} | kinds
+        for name in {*arguments.numeric, *arguments.categorical} - set(kinds):
+            if not formula.has_others:
+                raise UsageError(f"Column {quote(name)} has a type, but is not in --formula.")
+        unused = [name for name in formula.columns if name not in kinds]
+        return cls(_with_stated_kinds(kinds, arguments), formula.has_others, formula, unused)
+
+
+def _kinds_of_options(arguments: Namespace) -> dict[str, Kind]:
+    roles: dict[str, str] = {}
+    for role in _ROLES:
+        given = getattr(arguments, role)
+        for name in [given] if isinstance(given, str) else given or []:
+            if name in roles:
+                raise UsageError(f"Column {quote(name)} is in --{roles[name]} and in --{role}.")
+            roles[name] = role
+    kinds = {name: _ROLES[role] for name, role in roles.items()}
+    for name in arguments.slope:
+        kinds.setdefault(name, "auto")
+    return kinds
+
+
+def _with_stated_kinds(kinds: dict[str, Kind], arguments: Namespace) -> dict[str, Column]:
+    """Apply --numeric and --categorical. A column with a type but no role is linear."""
+    for name in arguments.numeric:
+        if kinds.get(name) in ("category", "group") or name in arguments.categorical:
+            raise UsageError(f"Column {quote(name)} is used as labels, so it cannot be --numeric.")
+        kinds[name] = "number"
+    for name in arguments.categorical:
+        if kinds.get(name) == "number" or name in (*arguments.ridge, *arguments.slope):
+            raise UsageError(f"Column {quote(name)} is used as numbers, so it is not categorical.")
+        kinds[name] = "group" if kinds.get(name) == "group" else "category"
+    for name in set(arguments.exclude) & set(kinds):
+        raise UsageError(f"Column {quote(name)} is in the model and in --exclude.")
+    return {name: Column(name, kind) for name, kind in kinds.items()}

@@ -1,0 +1,116 @@
+"""What the model is: the terms that a table's names, a formula and the arguments ask for."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from sksurv_bayes._formula.terms import Formula, FormulaTerms
+from sksurv_bayes._tables import resolve_columns
+from sksurv_bayes._terms.base import DenseTerm
+from sksurv_bayes._terms.frailty import Frailty
+from sksurv_bayes._terms.linear import LinearEffects, main_effect
+from sksurv_bayes._terms.variables import Table, Variable, inputs_of
+from sksurv_bayes._transformers import reading
+from sksurv_bayes._transformers.names import parse_column
+from sksurv_bayes._typing import Floats
+
+
+@dataclass(frozen=True)
+class FittedTerms:
+    """`computed` holds the values that some of `bases` got as they were fitted, by name."""
+
+    linear: LinearEffects
+    bases: list[DenseTerm]
+    frailties: list[Frailty]
+    computed: dict[str, Floats]
+
+
+class Specification:
+    """Without a formula, every plain column is a linear effect. Transformers' terms always count.
+
+    `frame` has just the columns that the model reads.
+    """
+
+    def __init__(self, frame: pd.DataFrame, formula: str | None, strata: Any, offset: Any) -> None:
+        names = frame.columns.tolist()
+        self._marked = {name: column for name in names if (column := parse_column(name))}
+        by_strata = self._named_columns(frame, strata, "strata")
+        by_offset = self._named_columns(frame, offset, "offset")
+        if len(by_offset) > 1:
+            raise ValueError(f"offset names {len(by_offset)} columns. Add them up into one.")
+        for name in set(by_offset) & set(by_strata):
+            raise ValueError(f"Column {name!r} cannot be both the offset and a stratum.")
+        aside = {*by_strata, *by_offset, *self._marked}
+        self._plain = [name for name in names if name not in aside]
+        self.strata = list(map(Variable.of_column, by_strata))
+        self.offsets = list(map(Variable.of_column, by_offset))
+        self.frame, self._formula = frame, None
+        if formula is not None:
+            parsed = Formula(formula)
+            parsed.check_columns([name for name in names if name not in self._marked])
+            self._formula = terms = FormulaTerms(parsed, self._plain)
+            self.strata = list(dict.fromkeys([*self.strata, *terms.strata]))
+            self.offsets = list(dict.fromkeys([*self.offsets, *terms.offsets]))
+            used = aside.union(inputs_of(terms.variables))
+            self.frame = frame.take([at for at, name in enumerate(names) if name in used], axis=1)
+            terms.check_values(Table(self.frame))
+
+    @property
+    def picks_columns(self) -> bool:
+        """Whether the model takes its columns by name, and ignores any others."""
+        return self._formula is not None
+
+    def fit_terms(self, table: Table, weights: Floats) -> FittedTerms:
+        """Fit every term on the table's rows."""
+        bases: list[DenseTerm] = [*reading.dense_terms(self._marked)]
+        frailties, computed = reading.frailties(table, self._marked), {}
+        if self._formula is None:
+            linear = LinearEffects([main_effect(table, name) for name in self._plain])
+            return FittedTerms(linear, bases, frailties, {})
+        for term, values in self._formula.fit_bases(table):
+            bases.append(term)
+            computed[term.name] = values
+        frailties += self._formula.fit_frailties(table)
+        _refuse_repeats([term.name for term in bases] + [term.name for term in frailties])
+        linear = self._formula.fit_linear(table, weights, self.strata, bases)
+        return FittedTerms(linear, bases, frailties, computed)
+
+    def _named_columns(self, frame: pd.DataFrame, columns: Any, argument: str) -> list[str]:
+        """Resolve columns, also under the prefix that a ColumnTransformer has given them."""
+        if columns is None:
+            return []
+        names = frame.columns.tolist()
+
+        def unprefixed(column: Any) -> Any:
+            if not isinstance(column, str) or column in names:
+                return column
+            matches = [name for name in names if name.endswith(f"__{column}")]
+            if len(matches) == 1:
+                return matches[0]
+            if term := reading.replaced_by(column, self._marked):
+                raise ValueError(
+                    f"{argument} names column {column!r}, which an earlier step has replaced by "
+                    f"the term {term}. List that step's columns, and leave this one out."
+                )
+            return column
+
+        listed = columns if isinstance(columns, list | tuple) else [columns]
+        chosen = resolve_columns(frame, [unprefixed(column) for column in listed], argument)
+        for name in filter(self._marked.__contains__, chosen):
+            raise ValueError(
+                f"Column {name!r} is part of the term {self._marked[name].term}, so it cannot be a "
+                "stratum or the offset. Choose a column that no transformer has replaced."
+            )
+        return chosen
+
+
+def _refuse_repeats(names: Sequence[str]) -> None:
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise ValueError(
+                f"The formula has two terms called {name!r}. Keep one, or give each ridge a name "
+                'of its own, as in ridge(a, b, name="genes").'
+            )

@@ -1,0 +1,31 @@
+"""All that fitting leaves behind. It holds no training rows."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from sksurv_bayes._design.encoding import Encoding
+from sksurv_bayes._design.layout import Rows
+from sksurv_bayes._hazards.rows import Hazards
+from sksurv_bayes._hazards.times import drawing_times
+from sksurv_bayes._posterior.draws import DrawSource
+from sksurv_bayes._posterior.joint import JointPosterior
+from sksurv_bayes._typing import Floats
+
+
+@dataclass(frozen=True)
+class Fit:
+    """How to encode a table, the posterior, and what is reported of the training rows."""
+
+    encoding: Encoding
+    posterior: JointPosterior
+    log_evidence: float
+    unique_times: Floats
+    diagnostics: dict[str, Any]
+
+    def hazards(self, rows: Rows, draws: DrawSource | None = None) -> Hazards:
+        """Return the hazards of encoded rows, by default under the posterior's own draws."""
+        return Hazards(self.posterior, rows, float(self.unique_times[-1]), draws)
+
+    def drawing_times(self, most: int) -> tuple[Floats, bool]:
+        """Return times that span the training rows' follow-up, and whether curves jump at them."""
+        return drawing_times(self.posterior.state.baseline, self.unique_times, most)

@@ -1,0 +1,69 @@
+"""Lay out the coefficients for inference, and refuse a model that is too large."""
+
+import numpy as np
+
+from sksurv_bayes._design.training import TrainingData
+from sksurv_bayes._likelihoods.base import Likelihood
+from sksurv_bayes._memory import require_memory
+from sksurv_bayes._sums.interface import Shape
+from sksurv_bayes._sums.memory import MemorySums
+from sksurv_bayes._typing import Floats
+
+# Levels share the dense Hessian while they are this few, and this few times the rows. With many
+# strata the low-rank form is dearer and coarser, so the dense one is kept for longer.
+MOST_DENSE_LEVELS = 400
+_DENSE_WORK, _DENSE_WORK_WITH_STRATA, _MANY_STRATA = 4e6, 1e8, 16
+MOST_CORE_COEFFICIENTS = 10_000
+
+
+def memory_sums(data: TrainingData, likelihood: Likelihood) -> MemorySums:
+    """Join the rows to their likelihood, and choose the form of the Hessian."""
+    layout, rows, start = data.encoding.layout, data.rows, likelihood.n_baseline
+    n_levels = layout.n_effects - layout.n_dense
+    budget = _DENSE_WORK_WITH_STRATA if data.encoding.n_strata > _MANY_STRATA else _DENSE_WORK
+    dense = n_levels <= MOST_DENSE_LEVELS and n_levels * len(rows) <= budget
+    eliminated = () if dense else layout.largest_grouping
+    shape = Shape(
+        size=start + layout.n_effects,
+        n_baseline=start,
+        first_level=start + layout.n_dense,
+        n_core=start + (eliminated[0].start if eliminated else layout.n_effects),
+        level_spans=tuple(slice(start + one.start, start + one.stop) for one in layout.frailties),
+        n_eliminated=len(eliminated),
+        max_abs=np.concatenate([likelihood.baseline_max_abs, _max_abs(data)]),
+        n_rows=len(rows),
+        n_events=float(data.weights @ data.outcome.event),
+    )
+    return MemorySums(likelihood, rows.as_matrix(layout), rows.offset, shape)
+
+
+def check_size(shape: Shape, n_nodes: int, n_draws: int) -> None:
+    """Refuse a model that cannot be fitted here, before any work on it."""
+    n_core, n_rows = shape.n_core, shape.n_rows
+    n_dense, fits = shape.first_level - shape.n_baseline, min(n_nodes, 8) + 3
+    floats = (4.0 * n_nodes + 8) * n_core**2 + n_rows * (2.0 * n_dense + 12 * fits)
+    floats += (shape.size - n_core) * (2.0 * fits * shape.first_level + 4 * n_core)
+    floats += 5.0 * n_draws * shape.size
+    job = f"A model with {n_core:,} dense coefficients and {shape.size - n_core:,} further levels"
+    advice = (
+        "Use fewer knots or a smaller n_nodes, put wide sets of columns in a RidgeBlock, and keep "
+        "all frailties but the largest to a few thousand levels."
+    )
+    if n_draws:
+        advice = (
+            f"NUTS keeps {n_draws:,} draws of each: lower n_draws, or use the default inference."
+        )
+    require_memory(floats, job, advice)
+    if n_core > MOST_CORE_COEFFICIENTS:
+        raise MemoryError(
+            f"{job} is past the limit of {MOST_CORE_COEFFICIENTS:,} dense coefficients, and would "
+            f"need about {8 * floats / 1e9:,.1f} GB of memory. {advice}"
+        )
+
+
+def _max_abs(data: TrainingData) -> Floats:
+    moments, dense = data.moments, data.rows.dense
+    if dense.shape[1] != len(moments.mean):
+        return np.abs(dense).max(axis=0)
+    farthest = np.maximum(moments.high - moments.mean, moments.mean - moments.low)
+    return farthest * data.encoding.multipliers

@@ -1,0 +1,80 @@
+"""The hazards of a few rows of one stratum. Results have a row a row, and a column a draw."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from sksurv_bayes._baselines.base import LARGEST_LOG
+from sksurv_bayes._design.outcome import Outcome
+from sksurv_bayes._hazards.density import accumulated_hazards, log_densities
+from sksurv_bayes._hazards.stratum import Stratum
+from sksurv_bayes._typing import Floats, Ints
+
+
+class HazardBlock:
+    """Joint draws of some rows' hazards. `positions` says where those are in their table."""
+
+    def __init__(self, positions: Ints, log_hazards: Floats, stratum: Stratum) -> None:
+        self.positions, self._stratum = positions, stratum
+        # Kept finite, so that 0 times a hazard is 0.
+        self._log_hazards = np.minimum(log_hazards, LARGEST_LOG, out=log_hazards)
+        self._relative = np.exp(log_hazards)
+
+    def cumulative(self, times: Floats) -> Iterator[Floats]:
+        """Yield the cumulative hazard at each time, as a new array."""
+        return (self._relative * baseline for baseline in self._stratum.cumulative(times))
+
+    def cumulative_since(self, start: Floats, times: Floats) -> Iterator[Floats]:
+        """Yield what has accumulated by each time since each row's own start, or 0 before it."""
+        passed = self._stratum.curves.cumulative_hazard(start)
+        for baseline in self._stratum.cumulative(times):
+            yield self._relative * np.maximum(baseline - passed, 0.0)
+
+    def increments(self, times: Floats) -> Iterator[Floats]:
+        """Yield what accumulates from 0 to the first of some rising times, and between them."""
+        before: Floats | float = 0.0
+        for baseline in self._stratum.cumulative(times):
+            yield self._relative * np.maximum(baseline - before, 0.0)
+            before = baseline
+
+    def cumulative_at_own(self, times: Floats) -> Floats:
+        """Return the cumulative hazard at a time for each row."""
+        return self._relative * self._stratum.curves.cumulative_hazard(times)
+
+    def rates(self, times: Floats) -> Iterator[Floats]:
+        """Yield the hazard at each time. Jumps count as their mean rate since the last."""
+        return (self._relative * baseline for baseline in self._stratum.curves.hazard(times))
+
+    def accumulated(self, outcome: Outcome) -> Floats:
+        """Stack the hazard that each row is known to have survived, and that across its interval.
+
+        Here and below, `outcome` is that of the whole table.
+        """
+        own = outcome.take(self.positions)
+        return self._relative * np.array(accumulated_hazards(self._stratum.curves, own))
+
+    def log_density(self, outcome: Outcome) -> Floats:
+        """Return the log density of each row's time, or the log probability of its interval."""
+        curves = self._stratum.with_density(outcome)
+        return log_densities(self._log_hazards, curves, outcome.take(self.positions))
+
+    def minus_log_mean_survival(self, times: Floats) -> Floats:
+        """Average the curves over the draws. The result has a column for each rising time."""
+        return self._stratum.mean_curves(times).minus_log(self._relative)
+
+    def restricted_mean(self, horizon: float) -> Floats:
+        """Return the area under the survival curve."""
+        return self._stratum.areas(horizon).at(self._log_hazards)
+
+    def time_to_reach(self, cumulative: float, end: float) -> Floats:
+        """Return when the cumulative hazard reaches a value, or infinity if not by `end`."""
+        return self._stratum.inverse(end).times(cumulative / np.maximum(self._relative, 1e-300))
+
+    def steps(self, end: float) -> Floats:
+        """Return times up to `end` between which the hazard hardly changes its shape."""
+        return self._stratum.steps(end)
+
+
+def all_causes(by_cause: Iterable[Iterator[Floats]]) -> Iterator[Floats]:
+    """Add up the causes' hazards, time by time."""
+    return (sum(others, first) for first, *others in zip(*by_cause, strict=True))

@@ -1,0 +1,138 @@
+"""Averages over many rows, whose log hazards are condensed into weights on a lattice.
+
+An average of any smooth function of the log hazard then costs the same for a million rows as for
+a hundred.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sksurv_bayes._baselines.base import LARGEST_LOG
+from sksurv_bayes._design.layout import Rows
+from sksurv_bayes._hazards.areas import LATTICE_STEP
+from sksurv_bayes._hazards.rows import BLOCK, Hazards
+from sksurv_bayes._jit import kernel
+from sksurv_bayes._posterior.draws import DrawSource
+from sksurv_bayes._threads import chunks, parallel_map
+from sksurv_bayes._typing import Floats
+
+# So few rows are no more than the lattice would have nodes, and stand for themselves.
+_FEW_ROWS = 64
+_SHARES = 4
+_KEPT_STRATA = 64
+
+
+@dataclass(frozen=True)
+class _Points:
+    """Arrays with a row a point and a column a draw, or one column for all draws."""
+
+    log_hazards: Floats
+    weights: Floats
+
+    def total(self, values: Floats) -> Floats:
+        return (self.weights * values).sum(axis=0)
+
+
+class Population:
+    """The rows of `hazards`, with `shares` that sum to one. Results have a column a draw."""
+
+    def __init__(self, hazards: Hazards, shares: Floats) -> None:
+        self.rows, self._hazards, self._shares = hazards.rows, hazards, shares
+        # What all rows share is kept apart as a shift, however far off the lattice it lies.
+        dense, offset = self.rows.dense, self.rows.offset
+        differs = np.ptp(dense, axis=0) > 1e-12 * (1 + np.abs(dense[0]))
+        self._rest = replace(self.rows, dense=dense * differs, offset=offset - offset[0])
+        self._kept: dict[int, _Points] = {}
+
+    def survival(self, times: Floats) -> Floats:
+        """Return the share that survives past each time."""
+        curves = np.zeros((len(times), self._hazards.draws.n_draws))
+        shift = self._shift(self.rows.take(slice(1)))
+        for stratum, points in self._by_stratum():
+            relative = np.exp(np.minimum(points.log_hazards + shift, LARGEST_LOG))
+            for place, baseline in enumerate(self._hazards.stratum(stratum).cumulative(times)):
+                curves[place] += points.total(np.exp(relative * -baseline))
+        # Where nothing has happened yet, rounding in the weights must not show.
+        return np.where(curves > 1 - 1e-13, 1.0, curves)
+
+    def restricted_mean(self, horizon: float, first_row: Rows) -> Floats:
+        """Return the mean area, after every row has changed as the first has to `first_row`."""
+        shift, total = self._shift(first_row), np.zeros(self._hazards.draws.n_draws)
+        for stratum, points in self._by_stratum():
+            areas = self._hazards.stratum(stratum).areas(horizon)
+            total += points.total(areas.at(points.log_hazards + shift))
+        return total
+
+    def _shift(self, first_row: Rows) -> Floats:
+        draws = self._hazards.draws
+        return draws.log_hazard(first_row) - draws.log_hazard(self._rest.take(slice(1)))
+
+    def _by_stratum(self) -> Iterator[tuple[int, _Points]]:
+        for stratum, positions in self.rows.by_stratum():
+            points = self._kept.get(stratum)
+            if points is None:
+                rows, shares = self._rest.take(positions), self._shares[positions]
+                points = _condense(self._hazards.draws, rows, shares)
+                if len(self._kept) < _KEPT_STRATA:
+                    self._kept[stratum] = points
+            yield stratum, points
+
+
+def _condense(draws: DrawSource, rows: Rows, weights: Floats) -> _Points:
+    def log_hazards(part: slice) -> Floats:
+        values = draws.log_hazard(rows.take(part))
+        return np.clip(values, -LARGEST_LOG, LARGEST_LOG, out=values)
+
+    if len(rows) <= _FEW_ROWS:
+        return _Points(log_hazards(slice(None)), weights[:, None])
+
+    def lattice(share: slice) -> tuple[int, Floats]:
+        first = 0
+        masses: Floats = np.zeros((draws.n_draws, 0))  # A draw's nodes lie together, for the cache.
+        for part in chunks(share.stop - share.start, 4 * BLOCK // draws.n_draws):
+            block = slice(share.start + part.start, share.start + part.stop)
+            values = log_hazards(block)
+            low, high = np.floor(np.array([values.min(), values.max()]) / LATTICE_STEP)
+            first, masses = _widened(first, masses, int(low) - 2, int(high) + 4)
+            _share_among_nodes(values, weights[block], LATTICE_STEP, first, masses)
+        return first, masses
+
+    shares = chunks(len(rows), max(-(-len(rows) // _SHARES), 1000))
+    (first, masses), *others = parallel_map(lattice, shares, len(rows) * draws.n_draws)
+    for start, more in others:
+        first, masses = _widened(first, masses, start, start + more.shape[1])
+        masses[:, start - first : start - first + more.shape[1]] += more
+    used = np.flatnonzero(masses.any(axis=0))
+    return _Points((first + used[:, None]) * LATTICE_STEP, masses.T[used])
+
+
+def _widened(first: int, masses: Floats, start: int, stop: int) -> tuple[int, Floats]:
+    """Extend a lattice that begins at node `first` to cover the nodes from `start` to `stop`."""
+    below, above = max(first - start, 0), max(stop - first - masses.shape[1], 0)
+    return first - below, np.pad(masses, [(0, 0), (below, above)]) if below or above else masses
+
+
+@kernel
+def _share_among_nodes(
+    values: Floats, weights: Floats, step: float, first: int, masses: Floats
+) -> None:
+    """Share each weight among four nodes, as cubic interpolation would read them.
+
+    `step` is an argument because numba's cache would not notice a change in another file.
+    """
+    density = 1 / step
+    for row in range(len(values)):
+        for draw in range(values.shape[1]):
+            place = values[row, draw] * density - first
+            x = place - np.floor(place)
+            nodes = masses[draw, int(place) - 1 :]
+            outer, inner = (
+                weights[row] * x * (x - 1) * (1 / 6),
+                weights[row] * (x + 1) * (x - 2) / 2,
+            )
+            nodes[0] -= outer * (x - 2)
+            nodes[1] += inner * (x - 1)
+            nodes[2] -= inner * x
+            nodes[3] += outer * (x + 1)

@@ -1,0 +1,90 @@
+"""One stratum's baseline, with the tables that all its rows share."""
+
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import numpy as np
+
+from sksurv_bayes._baselines.base import Baseline, Curves
+from sksurv_bayes._design.outcome import Outcome
+from sksurv_bayes._hazards.areas import AreaTable
+from sksurv_bayes._hazards.density import HistogramCurves, histogram_knots
+from sksurv_bayes._hazards.inverse import InverseTable
+from sksurv_bayes._hazards.mean_curves import MeanCurves
+from sksurv_bayes._hazards.times import TIMES_AT_ONCE, breaks_until, smooth_grid
+from sksurv_bayes._posterior.draws import DrawSource
+from sksurv_bayes._threads import chunks
+from sksurv_bayes._typing import Floats
+
+Table = TypeVar("Table")
+
+_KEPT_TABLES = 2
+_STEP_RATIO = 1.15  # Between the times at which a smooth baseline is followed step by step.
+
+
+class Stratum:
+    """Each table is made by the first block of rows that needs it, on whichever thread."""
+
+    def __init__(self, baseline: Baseline, draws: DrawSource, code: int) -> None:
+        self._baseline, self._draws, self._code = baseline, draws, code
+        self._lock, self._curves = threading.RLock(), list[Curves]()
+        self._tables: dict[Any, Any] = {}
+
+    @property
+    def curves(self) -> Curves:
+        """The draws of the baseline."""
+        with self._lock:
+            self._curves = self._curves or [self._draws.curves(self._code)]
+        return self._curves[0]
+
+    def cumulative(self, times: Floats) -> Iterator[Floats]:
+        """Yield the cumulative baseline at each time."""
+        for part in chunks(len(times), TIMES_AT_ONCE):
+            yield from self._cumulative(times[part])
+
+    def steps(self, end: float) -> Floats:
+        """Return times up to `end` between which the hazard hardly changes its shape."""
+        if self._baseline.is_step:
+            return breaks_until(self._baseline, self._code, end)
+        return smooth_grid(self._baseline, self._code, end, _STEP_RATIO)
+
+    def mean_curves(self, times: Floats) -> MeanCurves:
+        """Prepare posterior mean curves at rising times."""
+        return self._table(("mean", times.tobytes()), lambda: MeanCurves(self.curves, times))
+
+    def areas(self, horizon: float) -> AreaTable:
+        """Prepare restricted means."""
+        return self._table(
+            ("areas", horizon), lambda: AreaTable(self._baseline, self._code, self.curves, horizon)
+        )
+
+    def inverse(self, end: float) -> InverseTable:
+        """Prepare quantiles."""
+        return self._table(
+            ("inverse", end), lambda: InverseTable(self._baseline, self._code, self.curves, end)
+        )
+
+    def with_density(self, outcome: Outcome) -> Curves:
+        """Return the baseline, with any jumps shared out so that all of `outcome` has a hazard."""
+        if not self._baseline.is_step:
+            return self.curves
+
+        def histogram() -> HistogramCurves:
+            cumulative = self.curves.cumulative_hazard
+            jumps = self._baseline.break_times(self._code)
+            knots = histogram_knots(
+                jumps, lambda t: -np.expm1(-cumulative(t)).mean(axis=1), outcome
+            )
+            return HistogramCurves(knots, cumulative(knots[1:]))
+
+        return self._table(("density", id(outcome)), histogram)
+
+    def _cumulative(self, times: Floats) -> Floats:
+        return self._table(times.tobytes(), lambda: self.curves.cumulative_hazard(times))
+
+    def _table(self, key: Any, make: Callable[[], Table]) -> Table:
+        with self._lock:
+            if key not in self._tables:
+                self._tables = dict([*self._tables.items(), (key, make())][-_KEPT_TABLES:])
+            return self._tables[key]

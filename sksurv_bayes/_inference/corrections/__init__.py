@@ -1,0 +1,1 @@
+"""Corrections to Laplace's method at given hyperparameters. See methods/corrections.md."""

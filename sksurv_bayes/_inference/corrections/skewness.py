@@ -1,0 +1,110 @@
+"""From a mode to a mean: what the third derivatives of the log posterior do to it.
+
+See methods/corrections.md#the-shift-of-the-mean.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sksurv_bayes._inference.corrections.effective_penalty import EffectiveQuadratic, effective_part
+from sksurv_bayes._inference.corrections.lines import integrate_skewed_effects
+from sksurv_bayes._inference.laplace.newton import Mode
+from sksurv_bayes._sums.interface import Shape, SplitCovariance
+from sksurv_bayes._typing import Bools, Floats
+
+# While one sd of a coefficient moves no η by more than this, its skewness is no larger, and its
+# mean within half of that from its mode. Large fits then need no third derivatives at all.
+_NEARLY_NORMAL = 0.05
+# In sds. A unimodal density has its mean within √3 sds of its mode, so an expansion that asks
+# for more has broken down.
+_LONGEST_SHIFT = 2.0
+
+
+@dataclass(frozen=True)
+class Skew:
+    """The shift of the mean, and `sd_ratios` along some `directions` of the core.
+
+    `canonical_shift` is the core's shift times its precision, so that it can serve at other θ
+    too. `largest` is the greatest skewness of a coefficient with a known prior. The other two
+    figures are those of `TraceGradient`.
+    """
+
+    shift: Floats
+    canonical_shift: Floats
+    directions: Floats
+    sd_ratios: Floats
+    second_order_term: float = 0.0
+    within_rows: float = 0.0
+    largest: float = 0.0
+
+
+def no_skew(shape: Shape) -> Skew:
+    """Leave a Gaussian as it is."""
+    shift = np.zeros(shape.size)
+    return Skew(shift, shift[: shape.n_core], np.empty((shape.n_core, 0)), np.empty(0))
+
+
+def shift_from_levels(mode: Mode) -> Floats:
+    """Return the part of the shift that comes from the levels, which grows with their number."""
+    sums, penalty = mode.sums, effective_part(mode)
+    covariance = mode.factor.level_covariance()
+    if penalty is not None:
+        covariance = covariance.minus(penalty.own_variances()[sums.shape.first_level :])
+    gradient = sums.level_trace_gradient(mode.position, covariance)
+    return -0.5 * mode.factor.solve(gradient + _penalty_trace_gradient(mode))
+
+
+def measure_skew(mode: Mode, is_known: Bools) -> Skew:
+    """Find the whole shift. `is_known` marks the coefficients whose prior has no hyperparameter."""
+    sums, factor, shape = mode.sums, mode.factor, mode.sums.shape
+    sds = np.sqrt(factor.variances)
+    largest_changes = sds[: shape.first_level] * shape.max_abs
+    covariance = _covariance_left(mode, nearly_normal=(largest_changes <= _NEARLY_NORMAL).all())
+    trace = sums.trace_gradient(mode.position, covariance)
+    shift = -0.5 * factor.solve(trace.gradient + _penalty_trace_gradient(mode))
+
+    lines = integrate_skewed_effects(mode, shift, largest_changes * is_known[: shape.first_level])
+    limit = _LONGEST_SHIFT * sds * lines.sd_ratios.max(initial=1.0)
+    shift = np.clip(lines.shift, -limit, limit)
+    return Skew(
+        shift=shift,
+        canonical_shift=factor.core.matrix @ shift[: shape.n_core],
+        directions=lines.directions[: shape.n_core],
+        sd_ratios=lines.sd_ratios,
+        second_order_term=trace.second_order_term,
+        within_rows=trace.within_rows,
+        largest=lines.largest_skewness,
+    )
+
+
+def _covariance_left(mode: Mode, *, nearly_normal: bool | np.bool_) -> SplitCovariance:
+    """Return Σ, less the levels' own variances where those have been integrated exactly."""
+    shape, penalty = mode.sums.shape, effective_part(mode)
+    whole = mode.factor.split_covariance(thorough=True)
+    root = whole.root
+    if nearly_normal and root.shape[1] <= shape.first_level:
+        root = root[:, :0]
+    if penalty is None:
+        return SplitCovariance(root, whole.levels)
+    if mode.sums.is_poisson:
+        own = penalty.own_variances()[shape.first_level :]
+        return SplitCovariance(root, whole.levels.minus(own))
+    return SplitCovariance(root, whole.levels, subtracted=_own_root(penalty, shape))
+
+
+def _own_root(penalty: EffectiveQuadratic, shape: Shape) -> Floats:
+    """Rows are independent here, so one direction serves all the levels of a term."""
+    sds, root = np.sqrt(penalty.own_variances()), np.zeros((shape.size, len(shape.level_spans)))
+    for term, span in enumerate(shape.level_spans):
+        root[span, term] = sds[span]
+    return root
+
+
+def _penalty_trace_gradient(mode: Mode) -> Floats:
+    """Return the effective penalty's share of ∇log|H|. A Gaussian prior has none."""
+    gradient = np.zeros(mode.sums.shape.size)
+    if (penalty := effective_part(mode)) is not None:
+        shared = mode.factor.variances[penalty.levels] - 1 / penalty.own_precision
+        gradient[penalty.levels] = penalty.third_derivative * shared
+    return gradient

@@ -1,0 +1,1 @@
+"""The posterior precision H = Q - ∇²ℓ, factorised. Σ is its inverse."""

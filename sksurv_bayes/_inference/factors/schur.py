@@ -1,0 +1,166 @@
+"""A matrix with a small block for each level and a dense border, by its Schur complement.
+
+This is exact linear algebra. See methods/many-levels.md#the-schur-complement.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, sparse
+
+from sksurv_bayes._inference.factors.base import Cholesky
+from sksurv_bayes._linalg import (
+    quadratic_forms,
+    regular_rows,
+    sparse_cross,
+    sparse_gram,
+    weighted_gram,
+)
+from sksurv_bayes._sums.interface import GroupedHessian
+from sksurv_bayes._threads import alongside
+from sksurv_bayes._typing import Floats
+
+
+class SchurComplement:
+    """The border is the dense coefficients, the other levels and the bins, in that order.
+
+    The first two are the core. Vectors hold the core and then the eliminated levels: the bins
+    are always integrated out. `matrix.border` is overwritten.
+    """
+
+    def __init__(self, matrix: GroupedHessian, n_core: int) -> None:
+        blocks, border = matrix.level_blocks, matrix.border
+        self._n_dense, self._n_core = matrix.dense_link.shape[1], n_core
+        if blocks.shape[1] == 1:
+            whitening = 1 / np.sqrt(blocks)
+        else:
+            whitening = np.linalg.inv(np.linalg.cholesky(blocks))
+        self.level_roots = whitening.transpose(0, 2, 1)  # Of each level's own covariance.
+        self._whiten, self._unwhiten = block_matrix(whitening), block_matrix(self.level_roots)
+        self._sparse_link = self._whiten @ matrix.sparse_link
+        self._sparse_link_transposed = self._sparse_link.T
+        self._dense_link = self._whiten @ matrix.dense_link
+
+        ones, n_dense = np.ones(len(self._dense_link)), self._n_dense
+        self._sparse_gram, with_dense = alongside(
+            lambda: sparse_gram(self._sparse_link, ones),
+            lambda: (
+                sparse_cross(self._sparse_link, ones, self._dense_link),
+                weighted_gram(self._dense_link),
+            ),
+            self._sparse_link.nnz,
+        )
+        mixed, dense_gram = with_dense
+        border[:n_dense, :n_dense] -= dense_gram
+        border[n_dense:, :n_dense] -= mixed
+        border[:n_dense, n_dense:] -= mixed.T
+        border[n_dense:, n_dense:] -= self._sparse_gram
+        # In reverse order, the factor's first block is the precision given the dense
+        # coefficients, and its last that of the core with the bins integrated out.
+        self._reversed = Cholesky(np.ascontiguousarray(border[::-1, ::-1]))
+        self.damped = self._reversed.damped
+        of_blocks = -2 * float(np.log(np.einsum("gtt->gt", whitening)).sum())
+        self.log_determinant = of_blocks + self._reversed.log_determinant
+
+    @cached_property
+    def core(self) -> Cholesky:
+        """The precision of the core, with the eliminated levels and the bins integrated out."""
+        n_bins = len(self._reversed.lower) - self._n_core
+        upper = np.ascontiguousarray(self._reversed.lower[n_bins:, n_bins:][::-1, ::-1])
+        return Cholesky(upper @ upper.T)
+
+    @cached_property
+    def border_root(self) -> Floats:
+        """A lower triangular square root of the border's covariance."""
+        return np.ascontiguousarray(self._reversed.root[::-1, ::-1])
+
+    @property
+    def core_variances(self) -> Floats:
+        """The variances of the core."""
+        return self._reversed.variances[::-1][: self._n_core]
+
+    @cached_property
+    def own_variances(self) -> Floats:
+        """Each eliminated coefficient's variance, given the border."""
+        return (self.level_roots**2).sum(axis=2).T.ravel()
+
+    @cached_property
+    def variances_from_dense(self) -> Floats:
+        """What each one's variance owes to the dense coefficients."""
+        changes = self._regress(self.border_root[:, : self._n_dense])
+        return np.einsum("ij,ij->i", changes, changes)
+
+    @cached_property
+    def variances_from_rest(self) -> Floats:
+        """What each one's variance owes to the other levels and the bins."""
+        rest = self.border_root[self._n_dense :, self._n_dense :]
+        return quadratic_forms(self._unwhiten @ self._sparse_link, rest @ rest.T)
+
+    def solve(self, values: Floats) -> Floats:
+        """Multiply by the inverse."""
+        n_dense, n_core = self._n_dense, self._n_core
+        whitened = self._whiten @ values[n_core:]
+        right = -np.concatenate(
+            [self._dense_link.T @ whitened, self._sparse_link_transposed @ whitened]
+        )
+        right[:n_core] += values[:n_core]
+        border = self._reversed.solve(right[::-1])[::-1]
+        whitened -= self._dense_link @ border[:n_dense] + self._sparse_link @ border[n_dense:]
+        return np.concatenate([border[:n_core], self._unwhiten @ whitened])
+
+    def with_levels(self, border: Floats) -> Floats:
+        """Turn columns of the border into vectors, with the levels at their conditional means."""
+        return np.vstack([border[: self._n_core], self._regress(border)])
+
+    def own_noise(self, noise: Floats) -> Floats:
+        """Give white noise the covariance that the eliminated levels have, given the border."""
+        return self._unwhiten @ noise
+
+    def level_noise(self, of_border: Floats, of_levels: Floats) -> Floats:
+        """Give white noise the covariance of all levels, given the dense coefficients."""
+        size = len(of_border)
+        border = np.zeros((self._n_dense + size, of_border.shape[1]))
+        lower = self._reversed.lower[:size, :size]
+        border[self._n_dense :] = linalg.solve_triangular(lower, of_border, lower=True, trans="T")[
+            ::-1
+        ]
+        vectors = self.with_levels(border)
+        vectors[self._n_core :] += self.own_noise(of_levels)
+        return vectors[self._n_dense :]
+
+    def level_square(self, levels: Floats) -> float:
+        """Sum xᵀ C x over columns of all levels, for their covariance C in `level_noise`."""
+        n_others, size = self._n_core - self._n_dense, self._sparse_link.shape[1]
+        whitened = self._whiten @ levels[n_others:]
+        right = -(self._sparse_link_transposed @ whitened)
+        right[:n_others] += levels[:n_others]
+        lower = self._reversed.lower[:size, :size]
+        border = linalg.solve_triangular(lower, right[::-1], lower=True)
+        return float(np.vdot(whitened, whitened) + np.vdot(border, border))
+
+    def loadings(self, n_modes: int) -> Floats:
+        """Regress the eliminated levels on the core, and on the strongest modes of the bins.
+
+        The modes are independent standard normals, such as the shift of all levels together
+        that the baseline absorbs.
+        """
+        n_core, root, n_others = self._n_core, self.border_root, self._n_core - self._n_dense
+        bins = root[n_core:, n_core:]
+        by_core = linalg.solve_triangular(root[:n_core, :n_core].T, root[:, :n_core].T).T
+        _, shapes = np.linalg.eigh(bins.T @ self._sparse_gram[n_others:, n_others:] @ bins)
+        modes = root[:, n_core:] @ shapes[:, ::-1][:, :n_modes]
+        return self._regress(np.hstack([by_core, modes]))
+
+    def _regress(self, border: Floats) -> Floats:
+        """Return how the eliminated levels' conditional mean moves with the border."""
+        n_dense = self._n_dense
+        linked = self._dense_link @ border[:n_dense] + self._sparse_link @ border[n_dense:]
+        return -(self._unwhiten @ linked)
+
+
+def block_matrix(blocks: Floats) -> sparse.csr_array:
+    """Turn (level, term, term) blocks into a matrix on coefficients that go term by term."""
+    n_levels, n_terms, _ = blocks.shape
+    places = np.arange(n_terms * n_levels).reshape(n_terms, -1).T
+    values = blocks.transpose(1, 0, 2).reshape(-1, n_terms)
+    return regular_rows(np.tile(places, (n_terms, 1)), values, places.size)

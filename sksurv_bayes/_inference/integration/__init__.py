@@ -1,0 +1,1 @@
+"""Quadrature over the hyperparameters. See methods/hyperparameters.md."""

@@ -1,0 +1,166 @@
+"""Laplace's method, plain or corrected, inside adaptive Gauss-Hermite quadrature."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sksurv_bayes._inference.corrections.conditional import ConditionalFit
+from sksurv_bayes._inference.corrections.skewness import Skew, measure_skew, no_skew
+from sksurv_bayes._inference.integration.hyperposterior import HyperparameterPosterior
+from sksurv_bayes._inference.integration.mixture import join_nodes
+from sksurv_bayes._inference.integration.node import Node
+from sksurv_bayes._inference.result import Inference
+from sksurv_bayes._priors.joint import JointPrior
+from sksurv_bayes._quadrature.aghq import Quadrature, integrate
+from sksurv_bayes._sums.interface import LikelihoodSums, Shape
+from sksurv_bayes._typing import Bools, Floats
+
+# The variational fit takes several times as many Hessians. It is run once the error that it
+# would remove, in posterior sds of θ, amounts to a KS distance of 0.02.
+_WORTH_AVERAGING = 0.05
+# A skew below this many sds, which changes by at most a sixth over so short a distance in the
+# levels' θ, is right to about 0.01 sd when it is shared.
+_SLIGHT_SKEW, _SHORT_DISTANCE = 0.08, 0.08
+# log|H| is taken short of the mode, and its error grows as the root of the number of
+# coefficients. The tolerance suits 64 of them. Past 6,400, the posterior sds themselves are so
+# small a change of η that it need not fall further.
+_SIZE_OF_TOLERANCE, _LARGEST_SIZE = 64, 6400
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The estimator's numerical arguments. None for `n_nodes` chooses the rule."""
+
+    n_nodes: int | None
+    tol: float
+    max_iter: int
+
+
+@dataclass(frozen=True)
+class _Pass:
+    quadrature: Quadrature[Node]
+    skews: dict[ConditionalFit, Skew]
+    diagnostics: dict[str, Any]
+
+
+def approximate(
+    sums: LikelihoodSums,
+    prior: JointPrior,
+    settings: Settings,
+    *,
+    corrected: bool,
+    on_step: Callable[[], object] = lambda: None,
+) -> Inference:
+    """Fit the model; `on_step` is called at each value of θ."""
+
+    def run(start: Floats, *, variational: bool) -> _Pass:
+        density = HyperparameterPosterior(
+            sums,
+            prior,
+            corrected=corrected,
+            variational=variational,
+            tol=_tolerance(settings.tol, sums.shape, prior),
+            max_iter=settings.max_iter,
+            on_evaluation=on_step,
+        )
+        levels_first = np.argsort(~density.of_levels, kind="stable")
+        found = integrate(density, prior.hyperparameters, start, settings.n_nodes, levels_first)
+        diagnostics = _convergence(density, found, sums.shape)
+        if not corrected:
+            return _Pass(
+                found, {node.fit: no_skew(sums.shape) for node in found.nodes}, diagnostics
+            )
+        skews = _skews(found, prior, density.of_levels)
+        return _Pass(found, skews, diagnostics | _error_estimates(found, skews))
+
+    best = run(prior.start, variational=False)
+    if corrected and _worth_averaging(sums, prior, best):
+        mean = best.quadrature.weights @ [node.theta for node in best.quadrature.nodes]
+        again = run(mean, variational=True)
+        best = again if again.diagnostics["converged"] else best
+
+    quadrature = best.quadrature
+    mixture, baseline = join_nodes(quadrature.nodes, quadrature.weights, best.skews)
+    names = [one.name for one in prior.hyperparameters]
+    marginals = dict(zip(names, quadrature.marginals, strict=True))
+    diagnostics = {"inference": "corrected" if corrected else "laplace", **best.diagnostics}
+    return Inference(mixture, marginals, baseline, quadrature.log_integral, diagnostics)
+
+
+def _tolerance(tol: float, shape: Shape, prior: JointPrior) -> float:
+    if not prior.hyperparameters:
+        return tol**3  # There is one mode, and polishing it costs next to nothing.
+    size = min(max(shape.size, _SIZE_OF_TOLERANCE), _LARGEST_SIZE)
+    return tol * (_SIZE_OF_TOLERANCE / size) ** 0.5
+
+
+def _heaviest(quadrature: Quadrature[Node]) -> ConditionalFit:
+    return quadrature.nodes[int(np.argmax(quadrature.weights))].fit
+
+
+def _skews(
+    quadrature: Quadrature[Node], prior: JointPrior, of_levels: Bools
+) -> dict[ConditionalFit, Skew]:
+    """Measure each fit's skew. If it is slight even at the largest θ, one serves for all."""
+    fits, typical = dict.fromkeys(node.fit for node in quadrature.nodes), _heaviest(quadrature)
+    measure = functools.cache(lambda fit: measure_skew(fit.mode, prior.is_known))
+    loosest = max(fits, key=lambda fit: fit.theta.sum())
+    worst = measure(loosest)
+    shifts = np.abs(worst.shift) / np.sqrt(loosest.mode.factor.variances)
+    slight = max(shifts.max(initial=0.0), worst.second_order_term, worst.largest) < _SLIGHT_SKEW
+
+    def skew(fit: ConditionalFit) -> Skew:
+        distance = np.abs(fit.theta - typical.theta)[of_levels].max(initial=0.0)
+        shared = slight and distance < _SHORT_DISTANCE and fit is not loosest
+        return measure(typical if shared else fit)
+
+    return {fit: skew(fit) for fit in fits}
+
+
+def _worth_averaging(sums: LikelihoodSums, prior: JointPrior, first: _Pass) -> bool:
+    """It takes a dense term, and rows whose likelihood is a Poisson count's."""
+    shape, nodes = sums.shape, first.quadrature.nodes
+    return (
+        sums.is_poisson
+        and any(shape.n_baseline <= span.start < shape.first_level for span in prior.spans)
+        and _sd_over_nodes(first.quadrature, [first.skews[node.fit].within_rows for node in nodes])
+        > _WORTH_AVERAGING
+    )
+
+
+def _convergence(
+    density: HyperparameterPosterior, quadrature: Quadrature[Node], shape: Shape
+) -> dict[str, Any]:
+    modes = [node.fit.mode for node in quadrature.nodes]
+    return {
+        "converged": all(mode.converged for mode in modes) and quadrature.complete,
+        "positive_definite": not any(mode.factor.damped for mode in modes),
+        "newton_decrement": max(mode.decrement for mode in modes),
+        "n_iterations": density.most_steps,
+        "n_evaluations": density.n_evaluations,
+        "n_hessians": density.n_hessians,
+        "n_nodes": len(modes),
+        "quadrature_efficiency": quadrature.efficiency,
+        "hessian": "low-rank" if shape.n_eliminated else "dense",
+        "low_rank_error": _heaviest(quadrature).mode.factor.error,
+    }
+
+
+def _error_estimates(
+    quadrature: Quadrature[Node], skews: dict[ConditionalFit, Skew]
+) -> dict[str, Any]:
+    """See methods/corrections.md#the-error-estimate."""
+    fits = [node.fit for node in quadrature.nodes]
+    left_out = [skews[fit].second_order_term + fit.error_estimate for fit in fits]
+    return {
+        "correction_error": _sd_over_nodes(quadrature, left_out),
+        "largest_skewness": float(quadrature.weights @ [skews[fit].largest for fit in fits]),
+    }
+
+
+def _sd_over_nodes(quadrature: Quadrature[Node], values: list[float]) -> float:
+    apart = np.subtract(values, quadrature.weights @ values)
+    return float(np.sqrt(quadrature.weights @ apart**2))

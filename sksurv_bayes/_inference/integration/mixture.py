@@ -1,0 +1,113 @@
+"""Turn the quadrature's nodes into a mixture and a baseline that hold no training rows.
+
+See methods/hyperparameters.md#the-mixture.
+"""
+
+import numpy as np
+
+from sksurv_bayes._baselines.base import Baseline
+from sksurv_bayes._inference.corrections.conditional import ConditionalFit
+from sksurv_bayes._inference.corrections.effective_penalty import effective_part
+from sksurv_bayes._inference.corrections.skewness import Skew
+from sksurv_bayes._inference.factors.grouped import GroupedFactor
+from sksurv_bayes._inference.factors.schur import SchurComplement
+from sksurv_bayes._inference.integration.node import Node
+from sksurv_bayes._inference.result import EliminatedLevels, Mixture
+from sksurv_bayes._sums.interface import Expansion, PosteriorView, SplitCovariance
+from sksurv_bayes._typing import Floats
+
+# Each mode costs a float for every level. The first is the shift of all levels together, and the
+# rest are smooth in time and fall off quickly.
+_SHARED_MODES = 8
+# Each coefficient of the core lowers the log baseline by about 1 / (2 events), against an sd of
+# 1 / √events. With fewer than this many for each root of the events, that is under 0.05 sd.
+_FEW_COEFFICIENTS = 0.1
+
+
+def join_nodes(
+    nodes: list[Node], weights: Floats, skews: dict[ConditionalFit, Skew]
+) -> tuple[Mixture, Baseline]:
+    """Join the nodes, each moved by the skew of its conditional fit."""
+    fits = list(skews)
+    fit_of_node = np.array([fits.index(node.fit) for node in nodes])
+    typical = fits[int(np.argmax(np.bincount(fit_of_node, weights)))]
+    sums, n_core = typical.mode.sums, typical.mode.sums.shape.n_core
+    levels = _eliminated_levels(skews, typical) if sums.shape.n_eliminated else None
+    width = n_core if levels is None else levels.loadings.shape[1]
+
+    means, roots = np.zeros((len(nodes), width)), np.tile(np.eye(width), (len(nodes), 1, 1))
+    for place, node in enumerate(nodes):
+        fit, skew = node.fit, skews[node.fit]
+        shift = fit.response[:n_core] * node.core.solve(skew.canonical_shift)
+        means[place, :n_core] = fit.centre[:n_core] + node.core_shift + shift
+        roots[place, :n_core, :n_core] = _core_root(node, skew)
+    thetas = np.array([node.theta for node in nodes])
+    view = PosteriorView(
+        typical=typical.mode.coefficients,
+        width=width,
+        loadings=None if levels is None else levels.loadings,
+        expansions=(_expansion(fit, width) for fit in fits),
+    )
+    return Mixture(weights, thetas, means, roots, fit_of_node, levels), sums.baseline(view)
+
+
+def _core_root(node: Node, skew: Skew) -> Floats:
+    """Stretch the Gaussian along the integrated lines, and to the levels' exact variances."""
+    fit, root = node.fit, node.core.root
+    if len(skew.sd_ratios):
+        along = (fit.mode.factor.core.matrix @ skew.directions).T @ root
+        root = root + (skew.directions * (skew.sd_ratios - 1)) @ along
+    if len(root) > fit.mode.sums.shape.first_level and effective_part(fit.mode) is not None:
+        ratios = (fit.variances / fit.mode.factor.variances)[: len(root)]
+        root = root * np.sqrt(ratios)[:, None]
+    return root
+
+
+def _eliminated_levels(
+    skews: dict[ConditionalFit, Skew], typical: ConditionalFit
+) -> EliminatedLevels:
+    """Keep one set of loadings for all fits. See methods/many-levels.md#what-a-model-keeps."""
+    shape, n_core = typical.mode.sums.shape, typical.mode.sums.shape.n_core
+    loadings = _schur(typical).loadings(_SHARED_MODES) * typical.response[n_core:, None]
+    loadings = loadings.astype(np.float32)  # They are most of a model file.
+    on_core, on_modes = loadings[:, :n_core].astype(float), loadings[:, n_core:]
+    explained = ((on_core @ _schur(typical).core.root) ** 2).sum(axis=1) + (on_modes**2).sum(axis=1)
+
+    def given_dense(fit: ConditionalFit) -> Floats:
+        from_dense = fit.response[n_core:] ** 2 * _schur(fit).variances_from_dense
+        return fit.variances[n_core:] - from_dense
+
+    own_share = np.maximum(typical.variances[n_core:] - explained, 1e-12) / given_dense(typical)
+    roots = []
+    for fit in skews:
+        wanted = np.maximum(own_share * given_dense(fit), 1e-24).reshape(shape.n_eliminated, -1).T
+        root = _schur(fit).level_roots
+        roots.append(root * np.sqrt(wanted / (root**2).sum(axis=2))[:, :, None])
+    means = np.array([fit.centre + fit.response * skew.shift for fit, skew in skews.items()])
+    intercepts = means[:, n_core:] - means[:, :n_core] @ on_core.T
+    return EliminatedLevels(intercepts, loadings, np.array(roots))
+
+
+def _schur(fit: ConditionalFit) -> SchurComplement:
+    assert isinstance(fit.mode.factor, GroupedFactor)
+    return fit.mode.factor.schur
+
+
+def _expansion(fit: ConditionalFit, width: int) -> Expansion:
+    """Say where a step baseline is expanded, and over what covariance its risk sums vary."""
+    mode, shape = fit.mode, fit.mode.sums.shape
+    core, core_root = np.zeros((width, 1)), np.zeros((width, shape.n_core))
+    core[: shape.n_core, 0] = fit.centre[: shape.n_core]
+    core_matters = shape.n_core > _FEW_COEFFICIENTS * np.sqrt(shape.n_events)
+    if not (core_matters or shape.n_levels):
+        return Expansion(mode.sums, mode.coefficients[:, None], core)
+    whole = mode.factor.split_covariance(thorough=False)
+    root, levels = whole.root, whole.levels
+    if (penalty := effective_part(mode)) is not None:  # exp(b̃) is a mean already.
+        levels = levels.minus(penalty.own_variances()[shape.first_level :])
+    if core_matters or not shape.n_eliminated:
+        core_root[: shape.n_core] = mode.factor.core.root
+    else:
+        root, core_root = root[:, :0], core_root[:, :0]
+    covariance = SplitCovariance(root, levels)
+    return Expansion(mode.sums, mode.coefficients[:, None], core, covariance, core_root)

@@ -1,0 +1,87 @@
+"""log p(y, θ) at one θ, with the derivatives that steer the quadrature."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sksurv_bayes._inference.corrections.conditional import ConditionalFit
+from sksurv_bayes._inference.factors.base import Cholesky
+from sksurv_bayes._priors.joint import JointPrior
+from sksurv_bayes._priors.precision import Precision
+from sksurv_bayes._typing import Floats
+
+# The least curvature in any direction: that of a log sd's prior at its mode, which is what is
+# left when the data say nothing.
+_LEAST_CURVATURE = 1.0
+
+
+@dataclass(frozen=True)
+class Node:
+    """The Gaussian at θ: a conditional fit's own, or one that reuses that fit's Hessian.
+
+    `core` is its precision of the core, whose mode is `core_shift` away from the fit's.
+    `prior_precision` is Q(θ).
+    """
+
+    theta: Floats
+    prior: JointPrior
+    prior_precision: Precision
+    fit: ConditionalFit
+    core: Cholesky
+    core_shift: Floats
+    log_density: float
+
+    def slope(self) -> Floats:
+        """Differentiate the log density by θ. See methods/hyperparameters.md#the-gradient."""
+        shape, fit = self.fit.mode.sums.shape, self.fit
+        squares = self._mode**2
+        squares[: shape.n_core] += self.core.variances
+        if shape.n_levels:
+            squares[shape.n_core :] += fit.mode.factor.variances[shape.n_core :]
+            squares[shape.first_level :] += fit.excess_squares
+        slopes = np.array(
+            [
+                one.prior_slope(value)
+                for one, value in zip(self.prior.hyperparameters, self.theta, strict=True)
+            ]
+        )
+        for index, (span, of_precision, of_log_determinant) in enumerate(self._derivatives):
+            expected = of_precision.diagonal @ squares[span]
+            if (rest := of_precision.off_diagonal) is not None:
+                mode, root = self._mode[span], self.core.root[span]
+                expected += mode @ (rest @ mode) + np.vdot(root, rest @ root)
+            slopes[index] += 0.5 * (of_log_determinant - expected)
+        if not np.isfinite(slopes).all():
+            raise FloatingPointError("The slope overflows at these hyperparameters.")
+        return slopes
+
+    def curvature(self) -> Floats:
+        """Approximate minus the Hessian. See methods/hyperparameters.md#the-average-information."""
+        shape, fit = self.fit.mode.sums.shape, self.fit
+        means = np.concatenate([self._mode[: shape.first_level], fit.centre[shape.first_level :]])
+        working = np.zeros((shape.size, len(self.theta)))  # The columns (∂Q/∂θ) W
+        for index, (span, of_precision, _) in enumerate(self._derivatives):
+            working[span, index] = of_precision.times(means[span])
+        in_core = working[: shape.n_core]
+        posterior = in_core.T @ self.core.solve(in_core)
+        if shape.n_eliminated:
+            only_core = ~working[shape.n_core :].any(axis=0)
+            whole = working.T @ fit.mode.factor.solve(working)
+            posterior = np.where(np.outer(only_core, only_core), posterior, whole)
+        information = 0.5 * (working.T @ self.prior_precision.solve(working) - posterior)
+        for index, one in enumerate(self.prior.hyperparameters):
+            information[index, index] += one.prior_curvature(self.theta[index])
+        values, vectors = np.linalg.eigh(information)
+        return (vectors * np.maximum(values, _LEAST_CURVATURE)) @ vectors.T
+
+    @cached_property
+    def _mode(self) -> Floats:
+        """Eliminated levels stay where the fit has them."""
+        mode = self.fit.mode.coefficients
+        mode[: len(self.core_shift)] += self.core_shift
+        return mode
+
+    @cached_property
+    def _derivatives(self) -> list[tuple[slice, Precision, float]]:
+        return list(self.prior.derivatives(self.theta))

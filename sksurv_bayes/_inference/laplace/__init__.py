@@ -1,0 +1,1 @@
+"""The mode of the coefficients at given hyperparameters. See methods/laplace.md."""

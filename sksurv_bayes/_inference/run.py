@@ -1,0 +1,57 @@
+"""Run the inference method that the user named."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+
+from sksurv_bayes._inference.integration.approximate import Settings, approximate
+from sksurv_bayes._inference.result import Inference
+from sksurv_bayes._priors.joint import JointPrior
+from sksurv_bayes._sums.interface import LikelihoodSums
+
+
+def infer(
+    sums: LikelihoodSums,
+    prior: JointPrior,
+    method: str,
+    settings: Settings,
+    *,
+    n_draws: int,
+    seed: int,
+    verbose: bool,
+) -> Inference:
+    """Compute the posterior. NUTS starts from the corrected approximation."""
+    if method == "nuts":
+        from sksurv_bayes._inference.sampling import nuts
+
+        nuts.import_sampler()  # If it is missing, say so before any work.
+    corrected = method != "laplace"
+    with _progress(verbose) as on_step, np.errstate(all="ignore"):
+        try:
+            result = approximate(sums, prior, settings, corrected=corrected, on_step=on_step)
+            mixture = result.mixture
+            if not np.isfinite(mixture.means.sum() + mixture.roots.sum()):
+                raise FloatingPointError("The posterior's moments are not finite.")
+        except (FloatingPointError, np.linalg.LinAlgError) as error:
+            raise ValueError(
+                "The fit overflowed: the data hardly limit some effect or sd, and neither does its "
+                "prior. Use tighter priors, such as the defaults, or fewer terms."
+            ) from error
+    if method != "nuts":
+        return result
+    sampled = nuts.sample(sums, prior, result, n_draws=n_draws, seed=seed, verbose=verbose)
+    iterations = {"n_iterations": result.diagnostics["n_iterations"]}
+    return replace(sampled, diagnostics=sampled.diagnostics | iterations)
+
+
+@contextmanager
+def _progress(verbose: bool) -> Iterator[Callable[[], object]]:
+    if not verbose:
+        yield lambda: None
+        return
+    from tqdm.auto import tqdm
+
+    with tqdm(desc="Integrating over the sds", unit=" points") as progress:
+        yield progress.update

@@ -1,0 +1,1 @@
+"""The exact posterior by NUTS. See methods/nuts.md."""

@@ -1,0 +1,26 @@
+"""The two directions between an object and its stored fields."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from sksurv_bayes._persistence.plain import Fields
+
+
+@dataclass(frozen=True)
+class Record:
+    """How objects of one class are taken apart, and put together again."""
+
+    kind: type
+    to_fields: Callable[[Any], Fields]
+    from_fields: Callable[[Fields], Any]
+
+
+def of_arguments(kind: type, fields: str) -> Record:
+    """Store the named arguments of a constructor, which the object keeps as attributes."""
+    names = fields.split()
+    return Record(
+        kind,
+        lambda value: {name: getattr(value, name) for name in names},
+        lambda stored: kind(**{name: stored[name] for name in names}),
+    )

@@ -1,0 +1,76 @@
+"""Records of what was learned: the nodes, the marginals and a table of the baseline."""
+
+from sksurv_bayes._baselines.monotone import MonotoneBaseline
+from sksurv_bayes._baselines.piecewise import PiecewiseBaseline
+from sksurv_bayes._baselines.step import StepBaseline
+from sksurv_bayes._estimators.fit import Fit
+from sksurv_bayes._inference.result import EliminatedLevels, Mixture
+from sksurv_bayes._persistence.plain import Fields
+from sksurv_bayes._persistence.records.base import Record, of_arguments
+from sksurv_bayes._posterior.joint import JointPosterior
+from sksurv_bayes._posterior.state import PosteriorState
+from sksurv_bayes._quadrature.marginal import Marginal
+
+
+def _fit_fields(fit: Fit) -> Fields:
+    state = fit.posterior.state
+    mixture, levels = state.mixture, state.mixture.levels
+    return {
+        "design": fit.encoding,
+        "nodes": {
+            "weights": mixture.weights,
+            "hyperparameters": mixture.hyperparameters,
+            "means": mixture.means,
+            "roots": mixture.roots,
+            "fits": mixture.fits,
+            "n_chains": mixture.n_chains,
+        },
+        "levels": levels
+        and {"intercepts": levels.intercepts, "loadings": levels.loadings, "roots": levels.roots},
+        "marginals": {
+            name: {"grid": one.grid, "log_density": one.log_density, "cdf": one.cdf}
+            for name, one in state.marginals.items()
+        },
+        "sd_priors": state.sd_priors,
+        "baseline": state.baseline,
+        "n_baseline": state.n_baseline,
+        "level_shares": state.level_shares,
+        "seed": state.seed,
+        "log_evidence": fit.log_evidence,
+        "unique_times": fit.unique_times,
+        "diagnostics": fit.diagnostics,
+    }
+
+
+def _fit(fields: Fields) -> Fit:
+    levels = fields["levels"] and EliminatedLevels(**fields["levels"])
+    state = PosteriorState(
+        layout=fields["design"].layout,
+        n_baseline=fields["n_baseline"],
+        mixture=Mixture(**fields["nodes"], levels=levels),
+        marginals={name: Marginal(**table) for name, table in fields["marginals"].items()},
+        sd_priors=fields["sd_priors"],
+        baseline=fields["baseline"],
+        level_shares=fields["level_shares"],
+        seed=fields["seed"],
+    )
+    return Fit(
+        encoding=fields["design"],
+        posterior=JointPosterior(state),
+        log_evidence=fields["log_evidence"],
+        unique_times=fields["unique_times"],
+        diagnostics=fields["diagnostics"],
+    )
+
+
+_SPLINE = "knots origin n_strata centre prior_root free_sds accumulate n_signed"
+
+RECORDS = {
+    "fit": Record(Fit, _fit_fields, _fit),
+    "baseline.step": of_arguments(
+        StepBaseline,
+        "times shares stratum_starts bin_starts shapes log_jumps slopes jensen_correction",
+    ),
+    "baseline.piecewise": of_arguments(PiecewiseBaseline, _SPLINE),
+    "baseline.monotone": of_arguments(MonotoneBaseline, f"{_SPLINE} log_time"),
+}

@@ -1,0 +1,110 @@
+"""Records of what turns a table into a design: terms, their bases, and transformers' outputs."""
+
+from typing import Any
+
+from scipy import sparse
+
+from sksurv_bayes._design.encoding import Encoding
+from sksurv_bayes._design.layout import Block, Layout, level_blocks
+from sksurv_bayes._persistence.plain import Fields
+from sksurv_bayes._persistence.records.base import Record, of_arguments
+from sksurv_bayes._terms.base import ReadyColumns, TermBlock
+from sksurv_bayes._terms.basis import BasisTerm
+from sksurv_bayes._terms.frailty import Frailty
+from sksurv_bayes._terms.labels import LabelCodes
+from sksurv_bayes._terms.products import CodedFactor, Product
+from sksurv_bayes._terms.ridge import Standardiser
+from sksurv_bayes._terms.spline_basis import SplineBasis
+from sksurv_bayes._terms.thin_plate import ThinPlateBasis
+from sksurv_bayes._terms.variables import Variable
+from sksurv_bayes._transformers.base import Plan
+from sksurv_bayes._transformers.fingerprint import Fingerprint
+from sksurv_bayes._transformers.frailty import FrailtyOutput
+from sksurv_bayes._transformers.outputs import BasisOutput
+
+_ENCODING = (
+    "columns",
+    "picks",
+    "dense",
+    "places",
+    "centres",
+    "multipliers",
+    "frailties",
+    "strata",
+    "offsets",
+    "offset_centre",
+)
+
+
+def _design_fields(encoding: Encoding) -> Fields:
+    layout = encoding.layout
+    entries = None if layout.uncentring is None else layout.uncentring.tocoo()
+    return {name: getattr(encoding, name) for name in _ENCODING} | {
+        "linear_names": layout.linear_names,
+        "trend_names": layout.trend_names,
+        "scales": layout.scales,
+        "uncentring": None if entries is None else [entries.row, entries.col, entries.data],
+        # A frailty's labels are with its term, and its blocks follow from that.
+        "bases": [
+            {"name": block.name, "labels": block.labels, "rotation": block.rotation}
+            for block in layout.blocks
+            if block.grouping is None
+        ],
+    }
+
+
+def _design(fields: Fields) -> Encoding:
+    blocks, start = [], len(fields["scales"])
+    for basis in fields["bases"]:
+        name, labels, rotation = basis["name"], basis["labels"], basis["rotation"]
+        size = len(labels) if rotation is None else rotation.shape[1]
+        blocks.append(Block(name, start, start + size, labels, rotation=rotation))
+        start += size
+    layout = Layout(
+        fields["linear_names"],
+        fields["trend_names"],
+        fields["scales"],
+        (*blocks, *level_blocks(fields["frailties"], start)),
+        _square_matrix(fields["uncentring"], len(fields["linear_names"])),
+    )
+    return Encoding(**{name: fields[name] for name in _ENCODING}, layout=layout)
+
+
+def _square_matrix(entries: Any, size: int) -> sparse.csr_array | None:
+    if entries is None:
+        return None
+    rows, columns, values = entries
+    return sparse.csr_array((values, (rows, columns)), shape=(size, size))
+
+
+def _ready_fields(term: ReadyColumns) -> Fields:
+    described = {"name": term.name, "kind": term.kind, "inputs": term.inputs}
+    return described | {"columns": term.columns, "blocks": [list(block) for block in term.blocks]}
+
+
+def _ready(fields: Fields) -> ReadyColumns:
+    blocks = tuple(TermBlock(*block) for block in fields["blocks"])
+    return ReadyColumns(fields["name"], fields["kind"], fields["inputs"], fields["columns"], blocks)
+
+
+RECORDS = {
+    "design": Record(Encoding, _design_fields, _design),
+    "variable": of_arguments(Variable, "name expression"),
+    "labels": of_arguments(LabelCodes, "variables labels title tagged"),
+    "factor": of_arguments(CodedFactor, "source first_label centres"),
+    "term.ready": Record(ReadyColumns, _ready_fields, _ready),
+    "term.product": of_arguments(Product, "factors n_skipped"),
+    "term.basis": of_arguments(BasisTerm, "variables basis"),
+    "term.groups": of_arguments(Frailty, "name inputs groups slopes"),
+    "basis.spline": of_arguments(
+        SplineBasis, "knots centres half_widths polynomials n_trend scales"
+    ),
+    "basis.standardised": of_arguments(Standardiser, "name means factors"),
+    "basis.thin_plate": of_arguments(
+        ThinPlateBasis, "centre radius knots means weights n_trend scales"
+    ),
+    "output.plan": of_arguments(Plan, "outputs output_names"),
+    "output.basis": of_arguments(BasisOutput, "replaces basis fingerprint n_rows"),
+    "output.fingerprint": of_arguments(Fingerprint, "start perturbation"),
+    "output.frailty": of_arguments(FrailtyOutput, "replaces labels slopes slope_scales"),
+}

@@ -1,0 +1,1 @@
+"""Score raw tables in bulk, for the command line and for Dask."""

@@ -1,0 +1,192 @@
+"""The likelihood's sums, from rows that are in memory."""
+
+import copy
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sksurv_bayes._baselines.base import Baseline
+from sksurv_bayes._likelihoods.base import EtaExpansion, EtaView, Likelihood, SeparateRows
+from sksurv_bayes._linalg import DesignMatrix, quadratic_forms
+from sksurv_bayes._sums import averaging
+from sksurv_bayes._sums.grouping import Grouping
+from sksurv_bayes._sums.interface import (
+    Expansion,
+    GroupedHessian,
+    LevelCovariance,
+    Position,
+    PosteriorView,
+    Shape,
+    SplitCovariance,
+    TraceGradient,
+)
+from sksurv_bayes._sums.rows import RowModel
+from sksurv_bayes._sums.third_derivatives import ThirdDerivatives, information_times
+from sksurv_bayes._threads import chunks
+from sksurv_bayes._typing import Bools, Floats, Ints
+
+# Values of η formed at a time: 128 MB where they are only multiplied, and 5 MB where the
+# likelihood is evaluated, which makes several arrays of that size.
+_PRODUCT_BLOCK, _EVALUATION_BLOCK = 16_000_000, 600_000
+
+
+class MemorySums:
+    """`LikelihoodSums`, whose methods are described there. A position's cache is its `Point`."""
+
+    def __init__(
+        self, likelihood: Likelihood, matrix: DesignMatrix, offset: Floats, shape: Shape
+    ) -> None:
+        self.shape, self.is_poisson = shape, likelihood.is_poisson
+        self._rows, self._offset = RowModel(likelihood, matrix, offset), offset
+        self._grouping = Grouping(matrix, shape) if shape.n_eliminated else None
+        self._averaged_over: Floats | None = None
+
+    def position(self, coefficients: Floats) -> Position:
+        rows, column = self._rows, coefficients[:, None]
+        with np.errstate(all="ignore"):
+            point = rows.likelihood.evaluate(rows.eta(column), column[: self.shape.n_baseline])
+            gradient = rows.by_coefficient(point.eta_gradient[:, 0], point.baseline_gradient[:, 0])
+        return Position(coefficients, float(point.value[0]), gradient, point)
+
+    def hessian(self, position: Position) -> Floats | GroupedHessian:
+        rows, grouping = self._rows, self._grouping
+        parts = rows.likelihood.hessian(position.cache, rows.matrix, many_levels=bool(grouping))
+        return parts.as_dense() if grouping is None else grouping.total(parts)
+
+    def largest_change(self, effects: Floats) -> float:
+        return float(np.abs(self._rows.matrix.dense @ effects).max())
+
+    def baseline(self, view: PosteriorView) -> Baseline:
+        in_eta = EtaView(
+            typical_eta=self._rows.eta(view.typical[:, None]),
+            directions=self._directions(view),
+            expansions=(part for one in view.expansions for part in _in_eta(one)),
+        )
+        return self._rows.likelihood.baseline(in_eta)
+
+    @property
+    def scales_hazards(self) -> Bools:
+        multipliers, spans = self._rows.matrix.multipliers, self.shape.level_spans
+        by_term = ((multipliers == 0) | (multipliers == 1)).all(axis=0)
+        return np.repeat(by_term, [span.stop - span.start for span in spans])
+
+    def level_information(self, position: Position) -> Floats:
+        return self._rows.matrix.level_totals(position.cache.curvature[:, 0])
+
+    def level_profiles(self, position: Position, term: int, moves: Floats) -> "_LevelProfiles":
+        rows, span = self._rows, self.shape.level_spans[term]
+        columns = np.tile(position.coefficients[:, None], moves.shape[1])
+        columns[span] += moves
+        moved, here = rows.evaluate(rows.eta(columns), columns).rows, position.cache.rows
+        assert moved is not None
+        first = span.start - self.shape.first_level
+        values = (rows.matrix.levels.T @ (moved.values() - here.values()))[first:][: len(moves)]
+        return _LevelProfiles(values, rows, moved, rows.matrix.level_columns[:, term] - first)
+
+    def trace_gradient(self, position: Position, covariance: SplitCovariance) -> TraceGradient:
+        rows, variances = self._rows, self._variances_left(covariance.levels)
+        gradient = information_times(rows, position, variances)
+        for sign, root in ((1.0, covariance.root), (-1.0, covariance.subtracted)):
+            if root is not None and root.size:
+                third = ThirdDerivatives(rows, position, root)
+                gradient -= sign * third.total
+                variances += sign * third.eta_variances
+        # The terms are those of a series, which says nothing of a row past a variance of 1.
+        expected, variances = position.cache.curvature[:, 0], np.clip(variances, 0, 1)
+        second_order, within_rows = expected @ variances**2, expected**2 @ variances**3
+        return TraceGradient(gradient, float(second_order) / 12, float(within_rows) / 12)
+
+    def level_trace_gradient(self, position: Position, covariance: LevelCovariance) -> Floats:
+        return information_times(self._rows, position, self._eta_variances(covariance))
+
+    def third_derivatives(self, position: Position, directions: Floats) -> Floats:
+        return ThirdDerivatives(self._rows, position, directions).along
+
+    def values_along(self, position: Position, direction: Floats, distances: Floats) -> Floats:
+        rows, centre, line = self._rows, position.coefficients[:, None], direction[:, None]
+        eta, change, baseline = rows.eta(centre), rows.change_of_eta(line), self.shape.n_baseline
+        values = np.empty(len(distances))
+        for part in chunks(len(distances), max(_EVALUATION_BLOCK // len(eta), 4)):
+            moved = centre[:baseline] + line[:baseline] * distances[part]
+            values[part] = rows.evaluate(eta + change * distances[part], moved).value
+        return values
+
+    @property
+    def is_averaged(self) -> bool:
+        return self._averaged_over is not None
+
+    def effect_information(self, position: Position) -> Floats:
+        return self._rows.matrix.gram(position.cache.curvature[:, 0])
+
+    def averaged(self, position: Position, root: Floats) -> tuple["MemorySums", float]:
+        dense, implied = self._rows.matrix.dense, np.empty(self.shape.n_rows)
+        for part in chunks(len(dense), _EVALUATION_BLOCK // len(root)):
+            changes = dense[part] @ root
+            implied[part] = np.einsum("ij,ij->i", changes, changes)
+        before = np.zeros(len(dense)) if self._averaged_over is None else self._averaged_over
+        variances, gap = averaging.step_variances(position.cache, before, implied)
+        moved = copy.copy(self)
+        moved._averaged_over = variances
+        moved._rows = replace(self._rows, offset=self._offset + variances / 2)
+        return moved, gap
+
+    def averaging_evidence(self, position: Position) -> tuple[float, float]:
+        if (variances := self._averaged_over) is None:
+            return 0.0, 0.0
+        point = position.cache
+        return averaging.elbo_term(point, variances), averaging.row_corrections(point, variances)
+
+    def _eta_variances(self, covariance: LevelCovariance) -> Floats:
+        matrix, grouping = self._rows.matrix, self._grouping
+        if not matrix.n_levels:
+            return np.zeros(matrix.n_rows)
+        variances = matrix.squared_levels @ covariance.diagonal
+        if covariance.leading is not None:
+            leading = matrix.levels if grouping is None else grouping.others
+            variances += quadratic_forms(leading, covariance.leading)
+        if covariance.level_blocks is not None:
+            assert grouping is not None
+            variances += grouping.eta_variances(covariance.level_blocks)
+        return variances
+
+    def _variances_left(self, covariance: LevelCovariance) -> Floats:
+        variances = self._eta_variances(covariance)
+        return variances if self._averaged_over is None else variances - self._averaged_over
+
+    def _directions(self, view: PosteriorView) -> Iterator[Floats]:
+        """Yield, some columns at a time, how η changes with each column of the core."""
+        shape = self.shape
+        if view.width and not shape.n_levels:
+            yield self._rows.matrix.dense
+            return
+        for columns in chunks(view.width, _PRODUCT_BLOCK // shape.n_rows):
+            units = np.eye(shape.n_core, columns.stop - columns.start, -columns.start)
+            if view.loadings is not None:
+                units = np.vstack([units, view.loadings[:, columns]])
+            yield self._rows.change_of_eta(units)
+
+
+@dataclass(frozen=True)
+class _LevelProfiles:
+    values: Floats
+    rows: RowModel
+    moved: SeparateRows
+    level_of_row: Ints
+
+    def mean_gradient(self, weights: Floats) -> Floats:
+        return self.rows.by_coefficient(*self.moved.mean_gradient(weights[self.level_of_row]))
+
+
+def _in_eta(expansion: Expansion) -> Iterator[EtaExpansion]:
+    sums, covariance = expansion.sums, expansion.covariance
+    assert isinstance(sums, MemorySums)
+    rows, n_rows, variances = sums._rows, sums.shape.n_rows, None
+    if covariance is not None:
+        variances = sums._variances_left(covariance.levels)
+        for columns in chunks(covariance.root.shape[1], _PRODUCT_BLOCK // n_rows):
+            changes = rows.change_of_eta(covariance.root[:, columns])
+            variances += np.einsum("ij,ij->i", changes, changes)
+    for part in chunks(expansion.core.shape[1], _EVALUATION_BLOCK // n_rows):
+        eta = rows.eta(expansion.coefficients[:, part])
+        yield EtaExpansion(eta, expansion.core[:, part], variances, expansion.core_root)

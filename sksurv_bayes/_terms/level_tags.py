@@ -1,0 +1,38 @@
+"""Group labels as text that survives other steps of a Pipeline, and cannot pass for numbers."""
+
+from collections.abc import Callable, Iterable
+
+from sksurv_bayes._tables import Label
+
+# A scaler that meets a level quotes it in its error, so the tag carries the advice.
+_LEVEL_TAG = "<frailty level, not to be scaled or encoded|"
+_LEVEL_TYPES: dict[str, Callable[[str], Label]] = {
+    "int": int,
+    "float": float,
+    "str": str,
+    "bool": "True".__eq__,
+}
+
+
+def encode_levels(labels: Iterable[Label]) -> list[str]:
+    """Tag labels as text that keeps their type and cannot be taken for a number."""
+    return [f"{_LEVEL_TAG}{type(label).__name__}|{label}>" for label in labels]
+
+
+def is_level(value: object) -> bool:
+    """Tell whether a value came from `encode_levels`."""
+    return isinstance(value, str) and value.startswith(_LEVEL_TAG) and value.endswith(">")
+
+
+def decode_levels(tagged: Iterable[str]) -> list[Label]:
+    """Recover the labels that `encode_levels` tagged."""
+    labels = []
+    for value in tagged:
+        kind, _, text = value[len(_LEVEL_TAG) : -1].partition("|") if is_level(value) else 3 * [""]
+        if kind not in _LEVEL_TYPES:
+            raise ValueError(
+                f"{value!r} in a frailty column was not written by FrailtyEncoder. Move the step "
+                "that changed the column in front of the FrailtyEncoder."
+            )
+        labels.append(_LEVEL_TYPES[kind](text))
+    return labels

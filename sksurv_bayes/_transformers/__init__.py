@@ -1,0 +1,11 @@
+"""The transformers: thin shells that fit terms, and write them into the names of columns.
+
+`names` is the rule for those names, and `reading` turns them back into terms.
+"""
+
+from sksurv_bayes._transformers.bspline import BSplineBasis
+from sksurv_bayes._transformers.frailty import FrailtyEncoder
+from sksurv_bayes._transformers.ridge import RidgeBlock
+from sksurv_bayes._transformers.spatial import SpatialBasis
+
+__all__ = ["BSplineBasis", "FrailtyEncoder", "RidgeBlock", "SpatialBasis"]

@@ -1,0 +1,108 @@
+"""Each form of H against dense algebra."""
+
+import numpy as np
+import pytest
+from latent_models import grouped_data, latent_model
+from numpy.testing import assert_allclose
+from scipy import sparse
+
+from sksurv_bayes import BayesianCoxPH, PiecewiseExponentialPH, make_target
+from sksurv_bayes._estimators import latent_model as layout
+from sksurv_bayes._inference.factors.base import Cholesky
+from sksurv_bayes._inference.factors.grouped import GroupedFactor
+from sksurv_bayes._inference.factors.schur import SchurComplement, block_matrix
+from sksurv_bayes._sums.interface import GroupedHessian, LevelCovariance, SplitCovariance
+
+
+def test_an_indefinite_matrix_is_damped_and_a_definite_one_is_not():
+    definite, indefinite = np.array([[4.0, 2], [2, 2]]), np.array([[1.0, 3], [3, 1]])
+    factor = Cholesky(definite)
+    assert not factor.damped
+    assert factor.log_determinant == pytest.approx(np.log(4))
+    assert_allclose(factor.root @ factor.root.T, [[0.5, -0.5], [-0.5, 1]])
+    assert Cholesky(indefinite).damped
+    assert 0 < np.linalg.eigvalsh(Cholesky(indefinite).matrix)[0] < 6
+    with pytest.raises(FloatingPointError):
+        Cholesky(np.array([[0.0, 1e9], [1e9, 0]]))
+
+
+@pytest.mark.parametrize("n_terms", [1, 2])
+def test_the_schur_complement_is_exact(n_terms):
+    n_dense, n_core, n_border, n_own = 2, 5, 9, 7 * n_terms
+    rng = np.random.default_rng(0)
+    roots = rng.normal(size=(7, n_terms, n_terms))
+    blocks = roots @ roots.transpose(0, 2, 1) + np.eye(n_terms)
+    links = rng.normal(size=(n_own, n_border))
+    border = links.T @ links + np.cov(rng.normal(size=(n_border, 30)))
+    whole = np.block([[border, links.T], [links, block_matrix(blocks).toarray()]])
+    kept = np.r_[:n_core, n_border : n_border + n_own]
+    covariance = np.linalg.inv(whole)[np.ix_(kept, kept)]
+
+    parts = border, blocks, links[:, :n_dense], sparse.csr_array(links[:, n_dense:])
+    schur = SchurComplement(GroupedHessian(*parts, None), n_core)
+    assert schur.log_determinant == pytest.approx(np.linalg.slogdet(whole)[1])
+    assert_allclose(schur.solve(np.eye(len(kept))), covariance, atol=1e-10)
+    assert_allclose(np.linalg.inv(schur.core.matrix), covariance[:n_core, :n_core])
+    shares = schur.own_variances, schur.variances_from_dense, schur.variances_from_rest
+    assert_allclose(np.append(schur.core_variances, sum(shares)), covariance.diagonal())
+    regression = covariance[n_core:, :n_core] @ schur.core.matrix
+    assert_allclose(schur.loadings(2)[:, :n_core], regression, atol=1e-10)
+
+    given_dense = np.linalg.inv(np.linalg.inv(covariance)[n_dense:, n_dense:])
+    noise = schur.level_noise(*np.vsplit(np.eye(n_border - n_dense + n_own), [n_border - n_dense]))
+    assert_allclose(noise @ noise.T, given_dense, atol=1e-10)
+    assert schur.level_square(np.eye(len(given_dense))) == pytest.approx(np.trace(given_dense))
+
+
+def both_forms(estimator, X, y, monkeypatch):
+    """Return the grouped factor and its sums, and the exact H, at some coefficients."""
+    dense, prior = latent_model(estimator, X, y)
+    monkeypatch.setattr(layout, "MOST_DENSE_LEVELS", 0)
+    sums, _ = latent_model(estimator, X, y)
+    at = np.random.default_rng(1).normal(0, 0.3, sums.shape.size)
+    precision, position = prior.at(prior.start + 0.5).precision, sums.position(at)
+    exact = dense.hessian(dense.position(at)) + np.diag(precision.diagonal)
+    return GroupedFactor(sums.hessian(position), precision, sums.shape), sums, position, exact
+
+
+FORMULAS = ["x + frailty(g)", "x + frailty(g, slope=treated) + frailty(h)"]
+
+
+@pytest.mark.parametrize("entry", [False, True])
+@pytest.mark.parametrize("formula", FORMULAS)
+@pytest.mark.parametrize("kind", [BayesianCoxPH, PiecewiseExponentialPH])
+def test_with_a_bin_for_each_time_the_grouped_form_is_exact(kind, formula, entry, monkeypatch):
+    X, y = grouped_data(40, 5)
+    time = np.ceil(np.minimum(y["time"], 2) * 10)
+    y = make_target(time, y["event"], np.floor(time / 2) if entry else None)
+    estimator = kind(formula=formula, **({"ties": "breslow"} if kind is BayesianCoxPH else {}))
+    factor, sums, _, exact = both_forms(estimator, X, y, monkeypatch)
+    assert factor.log_determinant == pytest.approx(np.linalg.slogdet(exact)[1], abs=1e-8)
+    assert_allclose(factor.solve(np.eye(sums.shape.size)), np.linalg.inv(exact), atol=1e-9)
+    assert_allclose(factor.variances, np.linalg.inv(exact).diagonal())
+
+
+def test_what_coarse_bins_miss_is_put_into_the_determinant(monkeypatch):
+    X, y = grouped_data(300, 12)
+    estimator = BayesianCoxPH(formula="x + frailty(g) + strata(pair)")
+    factor, sums, position, exact = both_forms(
+        estimator, X.assign(pair=X["g"] // 2), y, monkeypatch
+    )
+    expected = np.linalg.slogdet(exact)[1]
+    binned = factor.schur.log_determinant - sums.hessian(position).binning.log_determinant
+    assert abs(factor.log_determinant - expected) < 0.1 * abs(binned - expected)
+
+
+@pytest.mark.parametrize("formula", FORMULAS)
+def test_a_split_covariance_has_the_trace_gradient_of_the_whole(formula, monkeypatch):
+    X, y = grouped_data(60, 4)
+    factor, sums, position, exact = both_forms(BayesianCoxPH(formula=formula), X, y, monkeypatch)
+    root = np.linalg.cholesky(np.linalg.inv(exact))
+    whole = SplitCovariance(root, LevelCovariance(np.zeros(sums.shape.n_levels)))
+    gradients = [
+        sums.trace_gradient(position, covariance).gradient
+        for covariance in (factor.split_covariance(thorough=True), whole)
+    ]
+    found, expected = (factor.solve(g) / 2 / np.sqrt(factor.variances) for g in gradients)
+    assert np.abs(expected).max() > 0.1
+    assert_allclose(found, expected, atol=0.015)  # As shifts of the mean, in posterior sds.
