@@ -8,9 +8,12 @@ import numpy as np
 from sksurv_bayes import _canvas as canvas
 from sksurv_bayes._canvas import MOST_NAMES, Axes
 from sksurv_bayes._estimators.fitted import unwrap
+from sksurv_bayes._typing import Floats
 
 # Log hazard ratios are drawn up to this size, past which a log axis overflows.
 _LARGEST_EFFECT = 200.0
+# An interval past a ratio of a million, as of an effect in the year 0, would flatten the others.
+_ON_THE_SCALE = np.log(1e6)
 _MOST_RANKS = 2000
 
 
@@ -18,6 +21,8 @@ def plot_hazard_ratios(
     model: Any, effects: Sequence[str] | None = None, *, level: float = 0.95, ax: Any = None
 ) -> Axes:
     """Draw a forest of the linear effects' hazard ratios, each for one unit of its column.
+
+    An interval that would dwarf the others ends in an arrow at the edge.
 
     Parameters
     ----------
@@ -55,6 +60,8 @@ def plot_hazard_ratios(
     ax = canvas.axes_or_new(ax, len(table))
     canvas.intervals(ax, table.index, np.exp(logs))
     canvas.reference_line(ax.axvline, 1)
+    ax.set_xscale("log")
+    _leave_off_the_scale(ax, logs.to_numpy())
     _ratio_axis(ax)
     figures = ax.secondary_yaxis("right")
     ratios = table[["hazard_ratio", "hazard_ratio_lower", "hazard_ratio_upper"]].to_numpy()
@@ -143,11 +150,26 @@ def plot_sd(model: Any, term: str | None = None, *, level: float = 0.95, ax: Any
     return canvas.label_axes(ax, f"Standard deviation of {canvas.short(term)}", "Density")
 
 
+def _leave_off_the_scale(ax: Axes, logs: Floats) -> None:
+    """Fit the axis to the ordinary intervals, and point to where the others go on."""
+    from matplotlib.markers import CARETLEFT, CARETRIGHT
+
+    ordinary = np.abs(logs).max(axis=1) < _ON_THE_SCALE
+    if ordinary.all() or not ordinary.any():
+        return
+    low, high = logs[ordinary].min(initial=0.0), logs[ordinary].max(initial=0.0)
+    low, high = low - (high - low) / 10, high + (high - low) / 10
+    ax.set_xlim(np.exp(low), np.exp(high))
+    colour = ax.collections[-1].get_edgecolor()[0]
+    for edge, beyond, caret in ((low, logs < low, CARETLEFT), (high, logs > high, CARETRIGHT)):
+        rows = np.flatnonzero(beyond.any(axis=1))
+        ax.plot(np.full(len(rows), np.exp(edge)), rows, ls="", marker=caret, color=colour)
+
+
 def _ratio_axis(ax: Axes) -> None:
-    """Make the x axis logarithmic, with ticks that are plain numbers."""
+    """Give a logarithmic x axis ticks that are plain numbers."""
     from matplotlib import ticker
 
-    ax.set_xscale("log")
     low, high = ax.get_xlim()
     if high / low < 5:
         ax.xaxis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))

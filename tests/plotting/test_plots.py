@@ -23,7 +23,13 @@ from sksurv_bayes import (
     make_target,
     plotting,
 )
-from sksurv_bayes.datasets import load_bcdeter, load_channing, load_veteran, simulate_frailty
+from sksurv_bayes.datasets import (
+    load_bcdeter,
+    load_channing,
+    load_rotterdam,
+    load_veteran,
+    simulate_frailty,
+)
 from sksurv_bayes.exceptions import DataWarning
 from sksurv_bayes.inspection import smooth_effect
 from sksurv_bayes.metrics import compare
@@ -200,3 +206,12 @@ def test_without_matplotlib_the_error_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match="'plot' extra"):
         plotting.plot_hazard_ratios(fitted(BayesianCoxPH, 200))
+
+
+def test_an_effect_in_the_year_0_does_not_flatten_the_forest():
+    model = BayesianCoxPH(formula="chemo * year + size").fit(*load_rotterdam())
+    ax = plotting.plot_hazard_ratios(model)
+    low, high = ax.get_xlim()
+    assert 0.5 < low < 1 < high < 5
+    (arrow,) = (line for line in ax.lines if line.get_marker() == mpl.markers.CARETLEFT)
+    assert arrow.get_ydata().tolist() == [0]
