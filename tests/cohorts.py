@@ -1,5 +1,7 @@
 """Small simulated cohorts, and comparisons of everything that a fitted model answers."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 from numpy.testing import assert_allclose
@@ -58,10 +60,16 @@ def final(model):
     return model[-1] if isinstance(model, Pipeline) else model
 
 
+def curves_at_any_time(model, X, times):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The time .* is past the last training time")
+        return survival_curves(model, X, times)
+
+
 def answers(model, X, times=TIMES):
     """Gather the risk scores, their sds, and the curves with their bands."""
     mean, sd = model.predict(X, return_std=True)
-    return {"risk": mean, "sd": sd, "curves": survival_curves(model, X, times)[BAND].to_numpy()}
+    return {"risk": mean, "sd": sd, "curves": curves_at_any_time(model, X, times)[BAND].to_numpy()}
 
 
 def assert_same(actual, expected, atol=1e-5):
@@ -77,7 +85,7 @@ def assert_sound(model, X, times=(0, 1e-9, 0.5, 2, 5, 10, 30, 100, 1e4, 1e12)):
     assert np.isfinite(sd).all()
     assert np.isfinite(final(model).summary()[BAND].to_numpy()).all()
     assert np.isfinite(final(model).log_marginal_likelihood_)
-    table = survival_curves(model, X[:12], times)
+    table = curves_at_any_time(model, X[:12], times)
     assert (table["lower"] <= table["upper"]).all()
     assert table["sd"].between(0, 0.5).all()
     curves = [table[name].to_numpy().reshape(-1, len(times)) for name in ("mean", "lower", "upper")]

@@ -48,6 +48,7 @@ def test_page(page):
             assert not main(shlex.split(command))
 
 
+@pytest.mark.filterwarnings("ignore:.*has a Pareto k above .* for 1 of")  # One row, by the seed.
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda s: s.stem)
 def test_example(script, capsys):
     runpy.run_path(str(script), run_name="__main__")

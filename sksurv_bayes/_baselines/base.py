@@ -20,8 +20,9 @@ class BaselineInputs:
 
     core: Floats
     fits: Ints
-    normals: Callable[[int], Floats]  # So many rows of the stratum's own standard normal noise.
+    normals: Callable[[int, int], Floats]  # A stratum's own standard normal noise, so many rows.
     mahalanobis_excess: Floats | float = 0.0
+    cloud_points: Ints | None = None  # Each draw's place in the mixture's cloud.
 
 
 class Curves(Protocol):

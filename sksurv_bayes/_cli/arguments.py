@@ -114,12 +114,21 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
             option, nargs="+", action="extend", default=[], metavar="COL", help=purpose
         )
     terms.add_argument("--offset", metavar="COL", help="added to the log hazard as it is")
+    terms.add_argument(
+        "--cluster", metavar="COL", help="labels of dependent rows, for sandwich intervals"
+    )
 
     method = parser.add_argument_group("method")
     method.add_argument(
         "--estimator",
         choices=["cox", "gamma-process", "piecewise", "monotone-spline"],
         help="the model of the baseline hazard (default: cox, or piecewise for intervals)",
+    )
+    method.add_argument(
+        "--weight-type",
+        choices=["auto", "frequency", "sampling"],
+        default="auto",
+        help="sampling is for propensity or survey --weights (default: whole numbers are counts)",
     )
     method.add_argument(
         "--inference",

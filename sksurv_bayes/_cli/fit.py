@@ -66,7 +66,8 @@ def run(arguments: Namespace) -> None:
     except ValueError as error:
         raise ValueError(_by_line(str(error), X.index)) from error
     if arguments.cv is not None:
-        groups = None if arguments.cv_by is None else table.frame[arguments.cv_by]
+        by = arguments.cv_by or arguments.cluster
+        groups = None if by is None else table.frame[by]
         notes["cross_validation"] = cross_validate(
             model, X, y, arguments.cv, groups=groups, weights=weights, seed=arguments.seed
         )
@@ -106,6 +107,8 @@ def _build_model(arguments: Namespace, outcome: OutcomeColumns) -> Any:
         formula=arguments.formula,
         strata=arguments.strata or None,
         offset=arguments.offset,
+        cluster=arguments.cluster,
+        weight_type=arguments.weight_type,
         inference=arguments.inference,
         random_state=arguments.seed,
     )

@@ -80,7 +80,7 @@ def _has_known_labels(model: Any, X: pd.DataFrame) -> Bools:
     """Find the rows whose categories and stratum were in the training rows."""
     encoding = first_cause(model).encoding
     known = np.ones(len(X), dtype=bool)
-    for codes in encoding.closed_labels():
+    for codes in encoding.closed_labels:
         known &= codes.codes_or_new(Table(X))[0] >= 0
     return known
 

@@ -141,7 +141,7 @@ def _encoder_labels(step: Any) -> Iterator[tuple[str, list[Label]]]:
 
 
 def _closed_labels(encoding: Encoding) -> Iterator[tuple[str, list[Label]]]:
-    for codes in encoding.closed_labels():
+    for codes in encoding.closed_labels:
         rows = codes.labels if len(codes.variables) > 1 else [(label,) for label in codes.labels]
         for variable, labels in zip(codes.variables, zip(*rows, strict=True), strict=True):
             if variable.column is not None:

@@ -17,6 +17,7 @@ _ROLES: dict[str, Kind] = {
     "ridge": "auto",
     "strata": "category",
     "offset": "number",
+    "cluster": "group",
 }
 _TERM_OPTIONS = ("linear", "smooth", "frailty", "slope", "spatial", "ridge")
 _KINDS: dict[Use, Kind] = {

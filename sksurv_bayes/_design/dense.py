@@ -30,6 +30,7 @@ class DenseDesign:
     multipliers: Floats
     layout: Layout
     prior_scales: Floats
+    is_product: Bools
     block_scales: dict[str, float]
 
 
@@ -45,7 +46,13 @@ def build_dense(table: Table, weights: Floats, fitted: FittedTerms) -> DenseDesi
     places = np.argsort(np.argsort(ranks, kind="stable"))
 
     values = _fill(table, terms, places, fitted.computed)
-    moments, n_free = column_moments(values, weights), len(linear_names) + len(trend_names)
+    n_free = len(linear_names) + len(trend_names)
+    # Smooths have dealt with their own outliers. Other columns have text for labels.
+    of_users = np.array(
+        [isinstance(label, str) for block in blocks for label in block.labels], bool
+    )
+    moments = column_moments(values, weights, of_users[np.argsort(places)])
+    is_product = np.isin(np.arange(n_free), list(fitted.linear.steps))
     constant, steps = moments.constant, moments.typical_step[:n_free]
     scales = np.where(constant, 1.0, moments.sd)[:n_free]
     _refuse_extreme_scales(scales, [*linear_names, *(b.name for b in trends for _ in b.labels)])
@@ -58,7 +65,7 @@ def build_dense(table: Table, weights: Floats, fitted: FittedTerms) -> DenseDesi
     uncentring = _without_constants(fitted.linear.uncentring, constant[: len(linear_names)])
     layout = Layout(linear_names, trend_names, scales, shrunk, uncentring)
     return DenseDesign(
-        terms, places, values, moments, multipliers, layout, prior_scales, block_scales
+        terms, places, values, moments, multipliers, layout, prior_scales, is_product, block_scales
     )
 
 

@@ -80,8 +80,9 @@ class Encoding:
         """All the terms."""
         return (*self.dense, *self.frailties)
 
+    @cached_property
     def closed_labels(self) -> list[LabelCodes]:
-        """List the dummies and the strata, for which a new label is an error."""
+        """The dummies and the strata, for which a new label is no new group."""
         read = [*(one for term in self.dense for one in term.variables), self.strata]
         return list(dict.fromkeys(one for one in read if isinstance(one, LabelCodes)))
 
@@ -108,9 +109,9 @@ class Encoding:
                 parts.append(term.inputs)
         return all(column not in one for one in [*groups, *(p for p in parts if len(p) > 1)])
 
-    def encode(self, frame: pd.DataFrame) -> Rows:
+    def encode(self, table: Table) -> Rows:
         """Turn a table with the model's columns into arrays."""
-        table, plan = Table(frame), self._plan
+        frame, plan = table.frame, self._plan
         dense: Floats = np.empty((len(frame), len(self.centres)), order="F")  # As pandas has it.
         dense[:, plan.destinations] = plan.read(frame)
         for term, places in plan.computed:

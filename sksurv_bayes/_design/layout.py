@@ -101,7 +101,8 @@ class Rows:
 
     A code counts within its term, and is -1 for a new group. New groups with the same label
     have the same number in `new_labels`. `beyond_span` holds, for a rotated term, the part of
-    each row that no training row says anything about.
+    each row that no training row says anything about. `unseen_sds` is what a dummy's unseen label
+    adds to the uncertainty of a log hazard. An unseen stratum has a code past the others.
     """
 
     dense: Floats
@@ -111,6 +112,13 @@ class Rows:
     strata: Ints
     new_labels: Ints
     beyond_span: dict[str, Floats] = field(default_factory=dict)
+    unseen_sds: Floats | None = None
+
+    @classmethod
+    def of_strata(cls, count: int) -> "Rows":
+        """Return a row for each stratum, with no columns."""
+        nothing, codes = np.empty((count, 0)), np.empty((count, 0), dtype=np.int64)
+        return cls(nothing, codes, nothing, np.zeros(count), np.arange(count), codes)
 
     def __len__(self) -> int:
         return len(self.dense)
@@ -125,6 +133,7 @@ class Rows:
             self.strata[rows],
             self.new_labels[rows],
             {name: block[rows] for name, block in self.beyond_span.items()},
+            None if self.unseen_sds is None else self.unseen_sds[rows],
         )
 
     def as_matrix(self, layout: Layout) -> DesignMatrix:
@@ -138,6 +147,8 @@ class Rows:
 
     def is_shift_of(self, other: "Rows") -> bool:
         """Tell whether every row's log hazard differs from the other's by the same amount."""
+        if self.unseen_sds is not None or other.unseen_sds is not None:
+            return False
         groups = ("codes", "multipliers", "strata", "new_labels")
         if not all(np.array_equal(getattr(self, name), getattr(other, name)) for name in groups):
             return False

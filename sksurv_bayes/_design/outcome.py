@@ -1,6 +1,6 @@
 """One checked form for every kind of target."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,23 +8,27 @@ import pandas as pd
 
 from sksurv_bayes._design.targets import (
     TIE_TOLERANCE,
-    as_non_negative,
     make_interval_target,
     make_target,
 )
 from sksurv_bayes._typing import Bools, Floats, Ints
 
 _SAMPLE = 4096
+COMPETING = "competing"  # The field by which CompetingRisks tells one cause of the others.
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """Each row's event lies in (lower, upper]: equal if exact, `upper` infinite if censored."""
+    """Each row's event lies in (lower, upper]: equal if exact, `upper` infinite if censored.
+
+    `competing` marks the censored rows that had an event of another cause.
+    """
 
     lower: Floats
     upper: Floats
     entry: Floats | None
     from_intervals: bool
+    competing: Bools | None = None
 
     def __len__(self) -> int:
         return len(self.lower)
@@ -43,7 +47,8 @@ class Outcome:
     def take(self, rows: Ints | Bools) -> "Outcome":
         """Return the given rows."""
         entry = None if self.entry is None else self.entry[rows]
-        return Outcome(self.lower[rows], self.upper[rows], entry, self.from_intervals)
+        competing = None if self.competing is None else self.competing[rows]
+        return Outcome(self.lower[rows], self.upper[rows], entry, self.from_intervals, competing)
 
     def falling_order(self) -> Ints:
         """Order the rows by falling `lower`, with exact events last among ties."""
@@ -99,7 +104,8 @@ def read_outcome(y: Any, n_rows: int | None = None) -> Outcome:
             "y has competing causes. Wrap the estimator in CompetingRisks, or model one cause "
             "with make_target(y['time'], y['cause'] == cause)."
         )
-    if len(names) != 2 + (entry is not None):
+    competing = y[COMPETING] if COMPETING in names[2:] else None
+    if len(names) != 2 + (entry is not None) + (competing is not None):
         raise ValueError(
             f"y has the fields {names}, but needs the event and then the time. Build it with "
             "sksurv_bayes.make_target(time, event, entry=None)."
@@ -110,19 +116,8 @@ def read_outcome(y: Any, n_rows: int | None = None) -> Outcome:
             "Build it with sksurv_bayes.make_target(time, event)."
         )
     y = make_target(y[names[1]], y[names[0]], entry)
-    return _merge_ties(y["time"], np.where(y["event"], y["time"], np.inf), y, from_intervals=False)
-
-
-def read_weights(sample_weight: Any, n_rows: int) -> Floats:
-    """Check frequency weights; None counts each row once."""
-    if sample_weight is None:
-        return np.ones(n_rows)
-    weights = as_non_negative(sample_weight, "sample_weight")
-    if len(weights) != n_rows:
-        raise ValueError(f"'sample_weight' has {len(weights)} values for {n_rows} rows.")
-    if not weights.any():
-        raise ValueError("'sample_weight' is zero on every row. Give some rows a positive weight.")
-    return weights
+    upper = np.where(y["event"], y["time"], np.inf)
+    return replace(_merge_ties(y["time"], upper, y, from_intervals=False), competing=competing)
 
 
 def _merge_ties(lower: Floats, upper: Floats, y: Any, *, from_intervals: bool) -> Outcome:

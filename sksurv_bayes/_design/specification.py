@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from sksurv_bayes._formula.terms import Formula, FormulaTerms
@@ -12,6 +13,7 @@ from sksurv_bayes._tables import resolve_columns
 from sksurv_bayes._terms.base import DenseTerm
 from sksurv_bayes._terms.frailty import Frailty
 from sksurv_bayes._terms.linear import LinearEffects, main_effect
+from sksurv_bayes._terms.reweighting import with_weights
 from sksurv_bayes._terms.variables import Table, Variable, inputs_of
 from sksurv_bayes._transformers import reading
 from sksurv_bayes._transformers.names import parse_column
@@ -31,10 +33,17 @@ class FittedTerms:
 class Specification:
     """Without a formula, every plain column is a linear effect. Transformers' terms always count.
 
-    `frame` has just the columns that the model reads.
+    `frame` has just the columns that the model reads in predicting, and `whole_frame` all.
     """
 
-    def __init__(self, frame: pd.DataFrame, formula: str | None, strata: Any, offset: Any) -> None:
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        formula: str | None,
+        strata: Any,
+        offset: Any,
+        cluster: Any = None,
+    ) -> None:
         names = frame.columns.tolist()
         self._marked = {name: column for name in names if (column := parse_column(name))}
         by_strata = self._named_columns(frame, strata, "strata")
@@ -44,7 +53,9 @@ class Specification:
         for name in set(by_offset) & set(by_strata):
             raise ValueError(f"Column {name!r} cannot be both the offset and a stratum.")
         aside = {*by_strata, *by_offset, *self._marked}
-        self._plain = [name for name in names if name not in aside]
+        by_cluster = self._named_columns(frame, cluster, "cluster")
+        self._plain = [name for name in names if name not in aside and name not in by_cluster]
+        self.clusters, self.whole_frame = list(map(Variable.of_column, by_cluster)), frame
         self.strata = list(map(Variable.of_column, by_strata))
         self.offsets = list(map(Variable.of_column, by_offset))
         self.frame, self._formula = frame, None
@@ -54,9 +65,15 @@ class Specification:
             self._formula = terms = FormulaTerms(parsed, self._plain)
             self.strata = list(dict.fromkeys([*self.strata, *terms.strata]))
             self.offsets = list(dict.fromkeys([*self.offsets, *terms.offsets]))
+            self.clusters = list(dict.fromkeys([*self.clusters, *terms.clusters]))
             used = aside.union(inputs_of(terms.variables))
             self.frame = frame.take([at for at, name in enumerate(names) if name in used], axis=1)
             terms.check_values(Table(self.frame))
+        if len(self.clusters) > 1:
+            raise ValueError(
+                f"The model has {len(self.clusters)} cluster columns, and takes one. If they are "
+                "nested, keep the outermost."
+            )
 
     @property
     def picks_columns(self) -> bool:
@@ -65,12 +82,14 @@ class Specification:
 
     def fit_terms(self, table: Table, weights: Floats) -> FittedTerms:
         """Fit every term on the table's rows."""
-        bases: list[DenseTerm] = [*reading.dense_terms(self._marked)]
+        bases: list[DenseTerm] = [
+            with_weights(term, table, weights) for term in reading.dense_terms(self._marked)
+        ]
         frailties, computed = reading.frailties(table, self._marked), {}
         if self._formula is None:
-            linear = LinearEffects([main_effect(table, name) for name in self._plain])
+            linear = LinearEffects([main_effect(table, weights, name) for name in self._plain])
             return FittedTerms(linear, bases, frailties, {})
-        for term, values in self._formula.fit_bases(table):
+        for term, values in self._formula.fit_bases(table, weights if np.ptp(weights) else None):
             bases.append(term)
             computed[term.name] = values
         frailties += self._formula.fit_frailties(table)
@@ -97,12 +116,12 @@ class Specification:
                 )
             return column
 
-        listed = columns if isinstance(columns, list | tuple) else [columns]
+        listed = columns if pd.api.types.is_list_like(columns) else [columns]
         chosen = resolve_columns(frame, [unprefixed(column) for column in listed], argument)
         for name in filter(self._marked.__contains__, chosen):
             raise ValueError(
                 f"Column {name!r} is part of the term {self._marked[name].term}, so it cannot be a "
-                "stratum or the offset. Choose a column that no transformer has replaced."
+                "stratum, a cluster or the offset. Choose one that no transformer has replaced."
             )
         return chosen
 

@@ -1,19 +1,21 @@
 """Survival targets: structured arrays that scikit-learn's splitters carry like any other y."""
 
+import warnings
 from collections.abc import Hashable
+from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from sksurv_bayes._tables import describe_rows
+from sksurv_bayes._tables import as_column, as_floats, as_non_negative, describe_rows
 from sksurv_bayes._typing import Bools, Floats
+from sksurv_bayes.exceptions import DataWarning
 
 # Times this close, relative to their size, are one time: enough for 0.1 + 0.2 beside 0.3,
 # and still finer than the milliseconds of a date given in seconds since 1970.
 TIE_TOLERANCE = 5e-13
-_DATES = {"date", "datetime", "period", "timedelta"}
 
 
 def make_target(time: ArrayLike, event: ArrayLike, entry: ArrayLike | None = None) -> NDArray[Any]:
@@ -96,7 +98,7 @@ def make_competing_target(
     ndarray of shape (n_rows,)
         Fields ``cause``, ``time``, ``event`` (any cause) and, if given, ``entry``.
     """
-    labels = _as_column(cause, "cause")
+    labels = as_column(cause, "cause")
     missing = np.asarray(pd.isna(labels))
     if missing.any():
         raise ValueError(
@@ -113,41 +115,35 @@ def make_competing_target(
     if labels.dtype.kind == "f" and np.array_equal(labels, np.round(labels)):
         labels = labels.astype(np.int64)
     observed = labels != censored
+    _check_censored(censored, pd.unique(labels).tolist())
     follow_up = _follow_up(time, observed, entry)
     return _structured(cause=labels, time=follow_up.pop("time"), event=observed, **follow_up)
 
 
-def as_floats(values: Any, name: str) -> Floats:
-    """Convert one column to float64, with NaN for whatever is missing."""
-    column = _as_column(values, name)
-    if column.dtype.kind == "c":
-        raise ValueError(f"'{name}' must hold numbers that are not complex. Convert it first.")
-    if column.dtype.kind in "mM" or pd.api.types.infer_dtype(column) in _DATES:
-        raise ValueError(
-            f"'{name}' holds dates or durations. Give numbers in one unit, for example "
-            "(end - start) / pandas.Timedelta(days=1)."
+def _check_censored(censored: Any, found: list[Any]) -> None:
+    """A table may have no censoring. But a label that is all but `censored` was meant by it."""
+    others = [label for label in found if label != censored]
+    held = f"'cause' holds {sorted(found)[:10]}"
+    if isinstance(censored, str):
+        plain = {label.strip().casefold(): label for label in others}
+        cutoff = 1.0 if censored in found else 0.7
+        for close in get_close_matches(censored.strip().casefold(), plain, n=1, cutoff=cutoff):
+            raise ValueError(
+                f"censored={censored!r}, but {held}, so {plain[close]!r} would be a cause. Spell "
+                "censoring in one way, and pass that as `censored`."
+            )
+    if censored not in found and censored != 0:
+        warnings.warn(
+            f"censored={censored!r} marks no row: {held}, and each of those is taken for a "
+            "cause. If one of them means censoring, pass it as `censored`.",
+            DataWarning,
+            stacklevel=3,
         )
-    try:
-        if column.dtype.kind == "O":
-            column = np.where(pd.isna(column), np.nan, column)
-        return column.astype(np.float64, copy=False)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"'{name}' must hold numbers ({error}). Convert it first.") from None
-
-
-def as_non_negative(values: Any, name: str, advice: str = "") -> Floats:
-    """Convert one column of times or weights, which must be finite and not negative."""
-    column = as_floats(values, name)
-    for problem, bad in (("missing or infinite", ~np.isfinite(column)), ("negative", column < 0)):
-        if bad.any():
-            message = f"'{name}' has {problem} values ({describe_rows(bad)})."
-            raise ValueError(f"{message} Correct or drop those rows. {advice}".strip())
-    return column + 0.0  # Turns -0.0 into 0.0.
 
 
 def as_events(values: Any) -> Bools:
     """Convert a boolean or 0/1 column."""
-    column = _as_column(values, "event")
+    column = as_column(values, "event")
     if column.dtype.kind == "b":
         return column
     missing = np.asarray(pd.isna(column))
@@ -172,13 +168,6 @@ def as_events(values: Any) -> Bools:
     raise ValueError(
         f"'event' must be boolean or 0/1, but holds {found[:5]} ({describe_rows(bad)}). {advice}"
     )
-
-
-def _as_column(values: Any, name: str) -> NDArray[Any]:
-    column = np.asarray(values)
-    if column.ndim != 1:
-        raise ValueError(f"'{name}' must be one column, but has shape {column.shape}.")
-    return column
 
 
 def _follow_up(time: Any, event: Bools, entry: Any) -> dict[str, Floats]:

@@ -13,7 +13,7 @@ from sksurv_bayes._design.specification import Specification
 from sksurv_bayes._tables import describe_rows
 from sksurv_bayes._terms.labels import LabelCodes
 from sksurv_bayes._terms.moments import ColumnMoments
-from sksurv_bayes._terms.variables import Table
+from sksurv_bayes._terms.variables import Table, inputs_of
 from sksurv_bayes._typing import Bools, Floats, Ints
 from sksurv_bayes.exceptions import DataWarning
 
@@ -24,6 +24,7 @@ class TrainingData:
 
     What a default prior is divided by is in `prior_scales`, for the linear and trend columns, and
     in `block_scales` by name: the typical size of a block's effect when its sd is 1.
+    `is_product` marks those of the former that are a formula's products.
     """
 
     encoding: Encoding
@@ -33,7 +34,10 @@ class TrainingData:
     weights: Floats
     moments: ColumnMoments
     prior_scales: Floats
+    is_product: Bools
     block_scales: dict[str, float]
+    clusters: Ints | None
+    cluster_columns: tuple[str, ...]
 
     def level_shares(self) -> Floats:
         """Return the average row's value in each frailty level's column."""
@@ -53,6 +57,11 @@ def prepare_training(model: Specification, outcome: Outcome, weights: Floats) ->
     order = time_order(outcome if len(kept) == len(outcome) else outcome.take(kept), strata)
     rows = kept[order]
     table, weights = Table(frame, rows), weights[rows]
+    if strata_labels is not None:
+        strata_labels = strata_labels.with_shares(table, strata[order], weights)
+    clusters = None
+    if model.clusters:
+        _, clusters = LabelCodes.learn(Table(model.whole_frame, rows), model.clusters)
 
     terms = model.fit_terms(table, weights)
     dense = build_dense(table, weights, terms)
@@ -89,7 +98,10 @@ def prepare_training(model: Specification, outcome: Outcome, weights: Floats) ->
         weights=weights,
         moments=dense.moments,
         prior_scales=dense.prior_scales,
+        is_product=dense.is_product,
         block_scales=block_scales,
+        clusters=clusters,
+        cluster_columns=inputs_of(model.clusters),
     )
 
 

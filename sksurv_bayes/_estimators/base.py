@@ -14,15 +14,24 @@ from sklearn.utils._param_validation import Interval, StrOptions
 from sksurv.base import SurvivalAnalysisMixin
 
 from sksurv_bayes._design.layout import Rows
-from sksurv_bayes._design.outcome import Outcome, read_outcome, read_weights
+from sksurv_bayes._design.outcome import Outcome, read_outcome
 from sksurv_bayes._design.specification import Specification
 from sksurv_bayes._design.training import TrainingData, prepare_training
+from sksurv_bayes._design.weighting import effective_weights, weight_meaning
 from sksurv_bayes._estimators.concordance import concordance_index
 from sksurv_bayes._estimators.fit import Fit
-from sksurv_bayes._estimators.fit_warnings import describe_training, fit_warnings
+from sksurv_bayes._estimators.fit_warnings import fit_warnings
+from sksurv_bayes._estimators.importances import column_importances
 from sksurv_bayes._estimators.latent_model import check_size, memory_sums
-from sksurv_bayes._estimators.priors import joint_prior, without_constant_columns
+from sksurv_bayes._estimators.priors import (
+    default_precisions,
+    joint_prior,
+    without_constant_columns,
+)
+from sksurv_bayes._estimators.sandwich import prepare_sandwich, with_sandwich
 from sksurv_bayes._estimators.step_function import Curve
+from sksurv_bayes._estimators.training_checks import describe_fit, describe_training
+from sksurv_bayes._estimators.unseen import encode_rows
 from sksurv_bayes._inference.integration.approximate import Settings
 from sksurv_bayes._inference.run import infer
 from sksurv_bayes._likelihoods.base import Likelihood
@@ -31,8 +40,9 @@ from sksurv_bayes._posterior.joint import JointPosterior
 from sksurv_bayes._posterior.posterior import Posterior
 from sksurv_bayes._posterior.state import PosteriorState
 from sksurv_bayes._priors.densities import SdPrior
+from sksurv_bayes._priors.nested import with_field
 from sksurv_bayes._quadrature.aghq import fewest_nodes
-from sksurv_bayes._tables import pick_columns, read_table
+from sksurv_bayes._tables import column_names, pick_columns, read_table, read_weights
 from sksurv_bayes._threads import use_cores
 from sksurv_bayes._transformers.integrity import check_terms
 from sksurv_bayes._typing import Floats, Ints
@@ -45,6 +55,9 @@ class BayesianPH(SurvivalAnalysisMixin, BaseEstimator):
     formula: str | None
     strata: Any
     offset: Any
+    cluster: Any
+    weight_type: str
+    handle_unknown: str
     coef_prior: Any
     sd_prior: Any
     inference: str
@@ -58,6 +71,7 @@ class BayesianPH(SurvivalAnalysisMixin, BaseEstimator):
 
     posterior_: Posterior
     coef_: Floats
+    feature_importances_: Floats
     log_marginal_likelihood_: float
     unique_times_: Floats
     diagnostics_: dict[str, Any]
@@ -68,7 +82,9 @@ class BayesianPH(SurvivalAnalysisMixin, BaseEstimator):
     _baseline_prior: ClassVar[SdPrior] = Exponential(0.5)
     _parameter_constraints: ClassVar[dict[str, Any]] = {
         "formula": [None, str],
-        **dict.fromkeys(["strata", "offset", "coef_prior", "sd_prior"], "no_validation"),
+        **dict.fromkeys(["strata", "offset", "cluster", "coef_prior", "sd_prior"], "no_validation"),
+        "weight_type": [StrOptions({"auto", "frequency", "sampling"})],
+        "handle_unknown": [StrOptions({"error", "average"})],
         "inference": [StrOptions({"laplace", "corrected", "nuts"})],
         "n_nodes": [StrOptions({"auto"}), Interval(Integral, 1, 100, closed="both")],
         "n_draws": [Interval(Integral, 16, None, closed="left")],
@@ -87,6 +103,28 @@ class BayesianPH(SurvivalAnalysisMixin, BaseEstimator):
         """Store a constructor's arguments, which scikit-learn wants spelled out in each class."""
         self.__dict__.update({name: arguments[name] for name in self._parameter_constraints})
 
+    def set_params(self, **params: Any) -> Self:
+        """Set arguments, or fields of their priors such as ``coef_prior__sd``.
+
+        Parameters
+        ----------
+        **params : dict
+            The new values by name.
+
+        Returns
+        -------
+        self
+            The estimator.
+        """
+        nested = [name for name in params if name.startswith(("coef_prior__", "sd_prior__"))]
+        super().set_params(**{name: value for name, value in params.items() if name not in nested})
+        for name in sorted(nested, key=lambda name: name.endswith("__mean")):  # An sd comes first.
+            argument, _, path = name.partition("__")
+            setattr(
+                self, argument, with_field(argument, getattr(self, argument), path, params[name])
+            )
+        return self
+
     def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
         """Compute the posterior.
 
@@ -98,7 +136,7 @@ class BayesianPH(SurvivalAnalysisMixin, BaseEstimator):
             From `~sksurv_bayes.make_target` or `sksurv.util.Surv`. Estimators with a smooth
             baseline also take `~sksurv_bayes.make_interval_target`.
         sample_weight : array-like of shape (n_rows,), optional
-            Frequencies: how many subjects each row stands for.
+            How many subjects each row stands for, or sampling weights: see `weight_type`.
 
         Returns
         -------
@@ -110,9 +148,9 @@ class BayesianPH(SurvivalAnalysisMixin, BaseEstimator):
         try:
             frame = read_table(self, X, reset=True)
             outcome = self._read_outcome(y, len(frame))
-            weights = read_weights(sample_weight, len(frame))
+            weights = effective_weights(self.weight_type, read_weights(sample_weight, len(frame)))
             with use_cores(self.n_jobs):
-                model = Specification(frame, self.formula, self.strata, self.offset)
+                model = Specification(frame, self.formula, self.strata, self.offset, self.cluster)
                 check_terms(model.frame, named=hasattr(self, "feature_names_in_"))
                 adopt(self, self._infer(prepare_training(model, outcome, weights)))
         except BaseException:
@@ -237,7 +275,7 @@ class BayesianPH(SurvivalAnalysisMixin, BaseEstimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.string = tags.input_tags.categorical = True
+        tags.input_tags.string = tags.input_tags.categorical = tags.input_tags.sparse = True
         return tags
 
     def _likelihood(self, outcome: Outcome, weights: Floats, strata: Ints) -> Likelihood:
@@ -254,6 +292,8 @@ class BayesianPH(SurvivalAnalysisMixin, BaseEstimator):
 
     def _infer(self, data: TrainingData) -> Fit:
         likelihood = self._likelihood(data.outcome, data.weights, data.rows.strata)
+        if sandwich := self.weight_type == "sampling" or data.clusters is not None:
+            prepare_sandwich(data, likelihood, self.inference)
         layout, sums = data.encoding.layout, memory_sums(data, likelihood)
         prior, sd_priors = joint_prior(
             data,
@@ -271,15 +311,19 @@ class BayesianPH(SurvivalAnalysisMixin, BaseEstimator):
         result = infer(
             sums,
             prior,
-            self.inference,
-            Settings(n_nodes, self.tol, self.max_iter),
+            # The corrections are those of a likelihood that is true.
+            "laplace" if sandwich else self.inference,
+            Settings(n_nodes, self.tol, self.max_iter, bool(data.moments.outliers)),
             n_draws=n_draws,
             seed=int(seed),
             verbose=bool(self.verbose),
         )
+        n_baseline = likelihood.n_baseline
+        if sandwich:
+            result, n_baseline = with_sandwich(result, data, likelihood, prior)
         state = PosteriorState(
             layout=layout,
-            n_baseline=likelihood.n_baseline,
+            n_baseline=n_baseline,
             mixture=result.mixture,
             marginals=result.marginals,
             sd_priors=sd_priors,
@@ -287,12 +331,19 @@ class BayesianPH(SurvivalAnalysisMixin, BaseEstimator):
             level_shares=data.level_shares(),
             seed=int(seed),
         )
+        posterior, times = JointPosterior(state), data.outcome.distinct_times()
+        defaults = default_precisions(data, prior, likelihood.n_baseline, self.coef_prior)
+        checks = describe_training(data) | describe_fit(
+            data, posterior, defaults, times, self._risk_set_ties()
+        )
+        checks["weight_type"] = weight_meaning(self.weight_type, data.weights)
         return Fit(
             encoding=without_constant_columns(data, self.coef_prior),
-            posterior=JointPosterior(state),
+            posterior=posterior,
             log_evidence=result.log_evidence,
-            unique_times=data.outcome.distinct_times(),
-            diagnostics=result.diagnostics | describe_training(data),
+            unique_times=times,
+            diagnostics=result.diagnostics | checks,
+            importances=column_importances(data, posterior.moments.effects),
         )
 
     def _read_outcome(self, y: Any, n_rows: int) -> Outcome:
@@ -313,10 +364,14 @@ class BayesianPH(SurvivalAnalysisMixin, BaseEstimator):
 
     def _rows(self, X: Any) -> Rows:
         self._check_fitted()
-        encoding = self._fit.encoding
-        if encoding.picks:
-            return encoding.encode(pick_columns(self, X, encoding.columns))
-        return encoding.encode(read_table(self, X, reset=False))
+        if self._fit.encoding.picks:
+            frame = pick_columns(self, X, self._fit.encoding.columns)
+        else:
+            frame = read_table(self, X, reset=False)
+        return encode_rows(self._fit, frame, any_label=self.handle_unknown == "average")
+
+    def _counts_subjects(self, weights: Floats) -> bool:
+        return weight_meaning(self.weight_type, weights) == "frequency"
 
     def _cumulative_hazards(self, X: Any) -> Floats:
         rows = self._rows(X)
@@ -339,6 +394,11 @@ def adopt(estimator: BayesianPH, fit: Fit) -> None:
     estimator._fit = fit
     estimator.posterior_ = Posterior(fit.posterior)
     estimator.coef_ = layout.reported(fit.posterior.moments.effects[: len(layout.linear_names)])
+    if fit.importances is not None:
+        names = column_names(estimator)
+        estimator.feature_importances_ = np.array(
+            [fit.importances.get(name, 0.0) for name in names]
+        )
     estimator.log_marginal_likelihood_ = fit.log_evidence
     estimator.unique_times_ = fit.unique_times
     estimator.diagnostics_ = fit.diagnostics

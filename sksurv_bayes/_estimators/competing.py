@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from typing import Any, Self
 
 import numpy as np
+from numpy.lib.recfunctions import append_fields
 from numpy.typing import ArrayLike, NDArray
 from sklearn import config_context
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
@@ -11,9 +12,10 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted
 
-from sksurv_bayes._design.outcome import read_weights
+from sksurv_bayes._design.outcome import COMPETING
 from sksurv_bayes._design.targets import make_competing_target, make_target
 from sksurv_bayes._estimators.base import BayesianPH
+from sksurv_bayes._tables import read_weights
 from sksurv_bayes._typing import Floats
 
 # More than this marks a column of times or identifiers.
@@ -87,10 +89,11 @@ class CompetingRisks(MetaEstimatorMixin, BaseEstimator):
         options = {} if sample_weight is None else {argument: weights}
         fitted = {}
         for cause in causes:
+            target = _with_ties(y, one_cause(y, cause))
             try:
                 # Without routing, users need not request the weights on the inner estimator.
                 with config_context(enable_metadata_routing=False):
-                    fitted[cause] = clone(self.estimator).fit(X, one_cause(y, cause), **options)
+                    fitted[cause] = clone(self.estimator).fit(X, target, **options)
             except ValueError as error:
                 error.add_note(f"This happened while fitting cause {cause!r}.")
                 raise
@@ -210,6 +213,17 @@ def _read_causes(y: Any) -> NDArray[Any]:
         "sksurv_bayes.make_competing_target(time, cause). With one kind of event, use the "
         "estimator alone."
     )
+
+
+def _with_ties(y: NDArray[Any], target: NDArray[Any]) -> NDArray[Any]:
+    """Mark the other causes' events if any is tied with one of this cause's.
+
+    They leave the risk set together with those, where a censored row leaves after them.
+    """
+    others = y["event"] & ~target["event"]
+    if not np.isin(y["time"][others], y["time"][target["event"]]).any():
+        return target
+    return append_fields(target, COMPETING, others, usemask=False)
 
 
 def one_cause(y: Any, cause: Any) -> NDArray[Any]:

@@ -49,6 +49,9 @@ class BayesianCoxPH(BayesianPH):
         formula: str | None = None,
         strata: Any = None,
         offset: Any = None,
+        cluster: Any = None,
+        weight_type: str = "auto",
+        handle_unknown: str = "error",
         coef_prior: Any = None,
         sd_prior: Any = None,
         inference: str = "corrected",
@@ -63,7 +66,9 @@ class BayesianCoxPH(BayesianPH):
         self._keep_arguments(locals())
 
     def _likelihood(self, outcome: Outcome, weights: Floats, strata: Ints) -> Likelihood:
-        return partial_likelihood(outcome, weights, strata, ties=self.ties)
+        return partial_likelihood(
+            outcome, weights, strata, ties=self.ties, frequencies=self._counts_subjects(weights)
+        )
 
     def _likelihood_name(self, *, tied: bool) -> str:
         return f"partial likelihood ({self.ties} ties)" if tied else "partial likelihood"

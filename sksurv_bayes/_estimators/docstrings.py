@@ -11,10 +11,21 @@ _SHARED = """formula : str, optional
         Columns of X whose values each get a baseline hazard of their own.
     offset : str or int, optional
         A column of X that is added to the log hazard as it is.
+    cluster : str or int, optional
+        A column of X whose labels mark rows that depend on each other. The effects are then
+        population averages, with sandwich intervals.
+    weight_type : {"auto", "frequency", "sampling"}, default="auto"
+        What `sample_weight` means. "frequency" gives the fit of repeated rows. "sampling" is for
+        propensity or survey weights: their scale changes nothing, and intervals are the
+        sandwich's. "auto" takes whole numbers for frequencies, and warns of others.
+    handle_unknown : {"error", "average"}, default="error"
+        With "average", a label that had no training rows gets their average effect, a wider
+        interval and a warning. A category that was declared in training always does.
     coef_prior : Normal or dict of them by effect name, optional
         The priors of linear effects, in their columns' own units. By default the log hazard
         ratio for one sd of a column has an sd of 2.5, and that between a column's two values an
-        sd of 5. A single prior's sd also serves for the trend of each smooth.
+        sd of 5, or more if the likelihood sees little of the column's spread. A single prior's
+        sd also serves for the trend of each smooth.
     sd_prior : prior or dict of them by term name, optional
         `~sksurv_bayes.priors.Exponential`, `~sksurv_bayes.priors.HalfNormal`,
         `~sksurv_bayes.priors.HalfCauchy` or `~sksurv_bayes.priors.Fixed`. By default the typical
@@ -22,10 +33,11 @@ _SHARED = """formula : str, optional
     inference : {"corrected", "laplace", "nuts"}, default="corrected"
         "laplace" is the Laplace approximation inside adaptive Gauss-Hermite quadrature.
         "corrected" also integrates each frailty level exactly, and allows for skewness. "nuts"
-        samples the exact posterior, and needs the extra ``mcmc``.
+        samples the exact posterior, and needs the extra ``mcmc``. A sandwich is always about
+        "laplace", and cannot go with "nuts".
     n_nodes : int or "auto", default="auto"
-        Gauss-Hermite nodes for each learned sd. Past 625 nodes in all, a design with at most
-        eight nodes for each sd takes over.
+        Gauss-Hermite nodes for each learned sd. Past 625 nodes in all, the largest product that
+        fits is used, or from six sds on quasi-random nodes.
     n_draws : int, default=4000
         The number of draws that "nuts" keeps, over its four chains.
     max_iter : int, default=100
@@ -46,6 +58,9 @@ _SHARED = """formula : str, optional
     ----------
     coef_ : ndarray
         The posterior means of the linear effects, in the order of `summary`.
+    feature_importances_ : ndarray of shape (n_features_in_,)
+        For each column of X, the sd over the training rows of its part of the log hazard. The
+        columns of `strata`, `offset` and `cluster` get the largest value.
     posterior_ : Posterior
         The sds, the frailty levels and joint draws.
     log_marginal_likelihood_ : float

@@ -9,6 +9,7 @@ from sksurv_bayes._hazards.rows import Hazards
 from sksurv_bayes._hazards.times import drawing_times
 from sksurv_bayes._posterior.draws import DrawSource
 from sksurv_bayes._posterior.joint import JointPosterior
+from sksurv_bayes._tables import describe_rows
 from sksurv_bayes._typing import Floats
 
 
@@ -21,9 +22,15 @@ class Fit:
     log_evidence: float
     unique_times: Floats
     diagnostics: dict[str, Any]
+    importances: dict[str, float] | None
 
     def hazards(self, rows: Rows, draws: DrawSource | None = None) -> Hazards:
         """Return the hazards of encoded rows, by default under the posterior's own draws."""
+        if (unseen := rows.strata >= self.encoding.n_strata).any():
+            raise ValueError(
+                f"X has a stratum that the training rows did not have ({describe_rows(unseen)}), "
+                "so it has no baseline hazard. Merge rare strata, or model them as a frailty."
+            )
         return Hazards(self.posterior, rows, float(self.unique_times[-1]), draws)
 
     def drawing_times(self, most: int) -> tuple[Floats, bool]:

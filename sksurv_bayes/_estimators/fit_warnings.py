@@ -1,82 +1,91 @@
 """Warn about fits that should not be taken at face value."""
 
+from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
-
-from sksurv_bayes._design.encoding import place_terms
-from sksurv_bayes._design.training import TrainingData
-from sksurv_bayes._terms.labels import LabelCodes
-from sksurv_bayes._terms.products import Product
-from sksurv_bayes._terms.variables import Table
-from sksurv_bayes._typing import Bools
+from sksurv_bayes._terms.outliers import describe_outliers
 from sksurv_bayes.exceptions import ApproximationWarning, ConvergenceWarning, DataWarning
 
 # An estimated shift of the sds' posterior, in its own sds, past which a correction is in doubt.
-LARGEST_CORRECTION_ERROR = 0.5
+# With frailties the estimate is near the true error, and this is a KS distance of about 0.04.
+# For smooths and ridge blocks it is up to three times too large.
+_LARGEST_ERROR_WITH_LEVELS, _LARGEST_ERROR = 0.12, 0.4
+_LARGEST_CONFOUNDING_ERROR = 0.075  # A KS distance of 0.03.
 _LOWEST_EFFICIENCY = 0.3
 _LARGEST_LOW_RANK_ERROR = 0.15
 _SMALLEST_ESS = 100
+_LOWEST_SKEW_EFFICIENCY = 0.05  # A hundred points of the cloud.
+_LARGEST_TIE_ERROR = 0.5  # In posterior sds: it costs a 95 % interval 3 points of coverage.
+_FEWEST_CLUSTERS = 20  # With 20, a normal interval where Student's is due covers 0.935.
 _USE_NUTS = "Check the result with inference='nuts'"
-
-
-def describe_training(data: TrainingData) -> dict[str, Any]:
-    """Return the entries of `diagnostics_` that come from the rows alone."""
-    names = data.encoding.layout.linear_names
-    return {
-        "n_rows": len(data.rows),
-        "n_events": int(data.outcome.event.sum()),
-        "constant_columns": [names[i] for i in np.flatnonzero(data.moments.constant[: len(names)])],
-        "separated_effects": _separated_effects(data),
-    }
-
-
-def _separated_effects(data: TrainingData) -> list[str]:
-    """Name the two-valued columns that have no events on one side, and the cells without any."""
-    encoding, names, event = data.encoding, data.encoding.layout.linear_names, data.outcome.event
-    single, found = data.moments.two_valued[: len(names)], []
-    for term, places in place_terms(encoding.dense, encoding.places):
-        if isinstance(term, Product) and (len(term.factors) > 1 or len(places) > 1):
-            single[places] = False
-            found += _cells_without_events(term, data.table, event)
-    if len(candidates := np.flatnonzero(single)):
-        high = data.rows.dense[np.ix_(np.flatnonzero(event), candidates)] > 0
-        found[:0] = [names[place] for place in candidates[high.all(axis=0) | ~high.any(axis=0)]]
-    return found
-
-
-def _cells_without_events(term: Product, table: Table, event: Bools) -> list[str]:
-    """A cell is a choice of one value for each factor that has labels, or only two numbers."""
-    cells, sides = np.zeros(len(event), dtype=np.int64), []
-    for factor in term.factors:
-        if isinstance(factor.source, LabelCodes):
-            labels, codes = factor.source, factor.source.known_codes(table, "level")
-        else:
-            values = table.numbers(factor.source)
-            if not ((values == values.min()) | (values == values.max())).all():
-                return []
-            labels, codes = LabelCodes.learn(table, [factor.source])
-        cells = cells * len(labels.labels) + codes
-        sides.append([f"{labels.title}={label}" for label in labels.labels])
-    empty = np.flatnonzero((np.bincount(cells) > 0) & (np.bincount(cells, event) == 0))
-    return [
-        ":".join(side[code] for side, code in zip(sides, codes, strict=True))
-        for codes in zip(*np.unravel_index(empty, [len(side) for side in sides]), strict=True)
-    ]
 
 
 def fit_warnings(diagnostics: dict[str, Any]) -> list[tuple[str, type[Warning]]]:
     """List each thing in `diagnostics` that needs the user's attention, with its category."""
     of_method = _of_sampler if diagnostics["inference"] == "nuts" else _of_approximation
-    found = of_method(diagnostics)
-    if names := diagnostics["separated_effects"]:
-        message = (
-            f"No events fall on one side of {', '.join(map(repr, names[:10]))}, so the data bound "
-            "the effect in one direction only and the prior decides its size. Merge rare levels, "
-            "drop the column, or give it a coef_prior that you believe."
+    of_data = [*_of_data(diagnostics), *_of_weights(diagnostics)]
+    return of_method(diagnostics) + [(message, DataWarning) for message in of_data]
+
+
+def _of_data(diagnostics: dict[str, Any]) -> Iterator[str]:
+    """A model that was saved by an earlier release lacks most of these entries."""
+    copies = diagnostics.get("copies_of_time", [])
+    separated = [name for name in diagnostics["separated_effects"] if name not in copies]
+    overruled = diagnostics.get("overruled_effects", [])
+    if copies:
+        yield (
+            f"The rows are in the same order by {_listed(copies)} as by their times, so that is "
+            "the outcome itself, and is not known in advance. Drop it from X."
         )
-        found.append((message, DataWarning))
-    return found
+    if separated:
+        yield (
+            f"No events fall on one side of {_listed(separated)}, or none while the other side is "
+            "at risk. So the data bound the effect in one direction only, and the prior decides "
+            "its size. Merge rare levels, drop the column, or give it a coef_prior that you trust."
+        )
+    if outliers := diagnostics.get("outliers"):
+        yield describe_outliers(outliers)
+    if overruled := [name for name in overruled if name not in (*copies, *separated)]:
+        yield (
+            f"The default prior holds the effect of {_listed(overruled)} well below what the data "
+            "say. If so large an effect is plausible, give it a wider coef_prior. Otherwise check "
+            "the column."
+        )
+    if (error := diagnostics.get("tie_error", 0.0)) > _LARGEST_TIE_ERROR:
+        yield (
+            "Many events share each time, so the times look rounded. Taking them as exact may "
+            f"bias the results by {error:.1f} posterior sds or more. Give the intervals that they "
+            "stand for to make_interval_target, and use PiecewiseExponentialPH or MonotoneSplinePH."
+        )
+
+
+def _of_weights(diagnostics: dict[str, Any]) -> Iterator[str]:
+    if diagnostics.get("weight_type") == "unstated":
+        yield (
+            "sample_weight is not all whole numbers, and was taken as counts of subjects. For "
+            "propensity or survey weights that makes the intervals wrong: set "
+            "weight_type='sampling'. If they are counts, set weight_type='frequency'."
+        )
+    if (count := diagnostics.get("effective_clusters", _FEWEST_CLUSTERS)) < _FEWEST_CLUSTERS:
+        yield (
+            f"The events come, in effect, from {count:.0f} independent clusters or weighted rows. "
+            "With so few, sandwich intervals are too narrow. Use a frailty in place of cluster, "
+            "or trim the largest weights."
+        )
+    elif few := diagnostics.get("few_clusters_behind"):
+        yield (
+            f"The sandwich interval of {_listed(few)} rests on one or two events or clusters, "
+            "and is probably too narrow. Merge rare levels, or transform a skewed column."
+        )
+    if diagnostics.get("weighted_small_strata"):
+        yield (
+            "The weights differ within strata of a few rows each, which biases the effects and "
+            "makes their intervals too narrow. Merge strata, or weigh each stratum as a whole."
+        )
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(map(repr, names[:10]))
 
 
 def _of_approximation(diagnostics: dict[str, Any]) -> list[tuple[str, type[Warning]]]:
@@ -100,13 +109,28 @@ def _of_approximation(diagnostics: dict[str, Any]) -> list[tuple[str, type[Warni
             f"apart. {_USE_NUTS}, raise n_nodes, or drop one of the overlapping terms."
         )
         found.append((message, ApproximationWarning))
+    if diagnostics.get("skew_efficiency", 1.0) < _LOWEST_SKEW_EFFICIENCY:
+        message = (
+            "Several effects are so skewed together that the ends of their intervals are rough. "
+            f"{_USE_NUTS}, or merge rare levels."
+        )
+        found.append((message, ApproximationWarning))
     if diagnostics["low_rank_error"] > _LARGEST_LOW_RANK_ERROR:
         message = (
             "The strata are too small for the low-rank form of a frailty with this many levels, "
             f"so its sd may be off. {_USE_NUTS}, or merge strata."
         )
         found.append((message, ApproximationWarning))
-    if diagnostics.get("correction_error", 0.0) > LARGEST_CORRECTION_ERROR:
+    confounding = diagnostics.get("confounding_error")
+    if confounding is not None and confounding > _LARGEST_CONFOUNDING_ERROR:
+        message = (
+            "A frailty's small groups can hardly be told from the strata or the groups around "
+            f"them, so the posterior of its sd may be off by {confounding:.1f} of its own sds. "
+            f"{_USE_NUTS}."
+        )
+        found.append((message, ApproximationWarning))
+    limit = _LARGEST_ERROR if confounding is None else _LARGEST_ERROR_WITH_LEVELS
+    if diagnostics.get("correction_error", 0.0) > limit:
         message = (
             "The corrected approximation cannot be trusted here: the data say little about many "
             "coefficients, and the posterior of the sds may be off by up to "

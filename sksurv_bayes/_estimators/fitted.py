@@ -1,5 +1,6 @@
 """Find our estimator inside a Pipeline, a search or a wrapper, and feed it raw tables."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +17,12 @@ from sksurv_bayes._estimators.fit import Fit
 from sksurv_bayes._hazards.rows import Hazards
 from sksurv_bayes._posterior.joint import JointPosterior
 from sksurv_bayes._transformers.base import TermTransformer
+from sksurv_bayes._typing import Floats
+from sksurv_bayes.exceptions import ApproximationWarning
+
+# An average's bias, in its sds, grows with the strata over the root of the events. It is 3 for 150
+# strata of 4 rows, and 1.5 for 30 of 20. With few strata, the calibration study finds no harm.
+_FEW_STRATA, _MOST_BIAS = 15, 1.0
 
 
 @dataclass(frozen=True)
@@ -50,6 +57,35 @@ class Fitted:
         """The likelihood's rule for ties, or Efron's if it needs none."""
         return self.estimator._risk_set_ties() or "efron"
 
+    @property
+    def has_sandwich(self) -> bool:
+        """Whether the intervals are a sandwich's, and not those of the likelihood."""
+        return "clustered" in self.fit.diagnostics
+
+    def refuse_sandwich(self, what: str, advice: str) -> None:
+        """Raise if the model has a sandwich, which does not reach `what`."""
+        if self.has_sandwich:
+            raise ValueError(
+                f"{what} takes the rows as independent subjects, but the model has a cluster or "
+                f"sampling weights, and its sandwich does not reach this. {advice}"
+            )
+
+    def warn_of_biased_averages(self) -> None:
+        """Warn the caller's caller if smooth baselines bias an average over their strata."""
+        n_strata, n_events = self.encoding.n_strata, self.fit.diagnostics["n_events"]
+        if not self.has_risk_sets and n_strata > max(_FEW_STRATA, _MOST_BIAS * n_events**0.5):
+            warnings.warn(
+                f"With a smooth baseline for each of {n_strata:,} strata and only {n_events:,} "
+                "events, an average over rows is biased. Use BayesianCoxPH, which corrects that, "
+                "or a frailty in place of the strata.",
+                ApproximationWarning,
+                stacklevel=3,
+            )
+
+    def counts_subjects(self, weights: Floats) -> bool:
+        """Tell whether the model takes these weights for frequencies."""
+        return self.estimator._counts_subjects(weights)
+
     def likelihood_name(self, *, tied: bool) -> str:
         """Say what the likelihood is a density of, on rows that have `tied` events or not."""
         return self.estimator._likelihood_name(tied=tied)
@@ -74,7 +110,7 @@ def unwrap(model: Any) -> Fitted:
     if isinstance(final, CompetingRisks):
         raise TypeError(
             "This function takes the model of one cause, such as model.estimators_[cause]. "
-            "For all causes together, use cumulative_incidence or survival_curves."
+            "For risks and curves, give the whole model to cumulative_incidence or survival_curves."
         )
     if not isinstance(final, BayesianPH):
         raise TypeError(
@@ -83,6 +119,17 @@ def unwrap(model: Any) -> Fitted:
         )
     final._check_fitted()
     return Fitted(steps, final)
+
+
+def unwrap_for_curves(model: Any) -> Fitted:
+    """Open a model for an answer in survival or in time, which one cause alone would get wrong."""
+    if isinstance(split_model(model)[1], CompetingRisks):
+        raise TypeError(
+            "This function is for one kind of event. Under competing risks, cumulative_incidence "
+            "gives each cause's risk, and survival_curves the chance of no event. Average their "
+            "rows for a population. The model of one cause would overstate its risk."
+        )
+    return unwrap(model)
 
 
 def unwrap_causes(model: Any) -> dict[Any, Fitted]:
@@ -97,7 +144,16 @@ def unwrap_causes(model: Any) -> dict[Any, Fitted]:
 
 def hazards_by_cause(model: Any, X: Any) -> list[Hazards]:
     """Return each cause's hazards. The posteriors are independent, though their seeds agree."""
-    first, *others = (cause.hazards(X) for cause in unwrap_causes(model).values())
+    causes = list(unwrap_causes(model).values())
+    if len(causes) > 1 and causes[0].fit.diagnostics.get("clustered"):
+        raise ValueError(
+            "With cluster, the sandwich reaches each cause's effects but not the causes together. "
+            "For their curves, use a frailty in place of cluster."
+        )
+    count = max(cause.posterior.n_draws for cause in causes)
+    first, *others = (
+        cause.fit.hazards(cause.rows(X), cause.posterior.balanced_draws(count)) for cause in causes
+    )
     return [first, *(other.shuffled(seed) for seed, other in enumerate(others, 1))]
 
 

@@ -33,6 +33,7 @@ def memory_sums(data: TrainingData, likelihood: Likelihood) -> MemorySums:
         max_abs=np.concatenate([likelihood.baseline_max_abs, _max_abs(data)]),
         n_rows=len(rows),
         n_events=float(data.weights @ data.outcome.event),
+        n_sharing=data.encoding.n_strata + _outer_levels(data),
     )
     return MemorySums(likelihood, rows.as_matrix(layout), rows.offset, shape)
 
@@ -59,6 +60,17 @@ def check_size(shape: Shape, n_nodes: int, n_draws: int) -> None:
             f"{job} is past the limit of {MOST_CORE_COEFFICIENTS:,} dense coefficients, and would "
             f"need about {8 * floats / 1e9:,.1f} GB of memory. {advice}"
         )
+
+
+def _outer_levels(data: TrainingData) -> int:
+    """Count the levels of the groupings that the largest is nested in."""
+    blocks, codes, sizes = data.encoding.layout.frailties, data.rows.codes, {}
+    for place, block in enumerate(blocks):
+        if block.grouping != blocks[-1].grouping:
+            outer = np.empty(blocks[-1].size, dtype=codes.dtype)
+            outer[codes[:, -1]] = codes[:, place]
+            sizes[block.grouping] = block.size * (outer[codes[:, -1]] == codes[:, place]).all()
+    return int(sum(sizes.values()))
 
 
 def _max_abs(data: TrainingData) -> Floats:

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from sksurv_bayes._design.layout import Rows
-from sksurv_bayes._design.outcome import Outcome, read_weights
+from sksurv_bayes._design.outcome import Outcome
 from sksurv_bayes._design.training import never_at_risk, time_order
 from sksurv_bayes._estimators.fitted import Fitted, unwrap
 from sksurv_bayes._hazards.rows import Hazards
 from sksurv_bayes._likelihoods.counting import CountingLikelihood
 from sksurv_bayes._posterior.draws import DrawSource
+from sksurv_bayes._tables import read_weights
 from sksurv_bayes._typing import Bools, Floats, Ints
 
 

@@ -11,11 +11,13 @@ from scipy.sparse.linalg import spsolve
 from sksurv_bayes._design.encoding import Encoding
 from sksurv_bayes._design.layout import Layout
 from sksurv_bayes._design.training import TrainingData
+from sksurv_bayes._estimators.seen_spread import prior_scales
 from sksurv_bayes._likelihoods.base import Likelihood
 from sksurv_bayes._priors.blocks import IndependentBlock
 from sksurv_bayes._priors.densities import Exponential, Normal, SdPrior
 from sksurv_bayes._priors.joint import JointPrior, KnownPrior
 from sksurv_bayes._priors.precision import Precision
+from sksurv_bayes._typing import Floats
 
 BASELINE_TERM = "baseline"
 # The default prior sd of the log hazard ratio over a column's typical step.
@@ -57,6 +59,19 @@ def joint_prior(
     return JointPrior(_known_prior(data, likelihood, coef_prior), blocks), sd_priors
 
 
+def default_precisions(
+    data: TrainingData, prior: JointPrior, start: int, coef_prior: Any
+) -> Floats:
+    """Return the prior precision of each linear and trend column, or 0 if the user chose it."""
+    layout = data.encoding.layout
+    names = [*layout.linear_names, *layout.trend_names]
+    given = names if isinstance(coef_prior, Normal) else coef_prior or {}
+    precision, chosen = prior.at(prior.start).precision, np.isin(names, list(given))
+    if precision.off_diagonal is not None:  # A prior for a main effect bears on its products too.
+        chosen[precision.off_diagonal.row - start] = True
+    return precision.diagonal[start:][: len(names)] * ~chosen
+
+
 def without_constant_columns(data: TrainingData, coef_prior: Any) -> Encoding:
     """Keep a column that never varied out of predictions, unless the user gave it a prior.
 
@@ -77,7 +92,7 @@ def _known_prior(data: TrainingData, likelihood: Likelihood, coef_prior: Any) ->
     given = _by_name(coef_prior, list(names), "coef_prior", Normal)
     stated = [place for place, name in enumerate(names) if name in given]
     mean, precision = np.zeros((2, start + layout.n_effects))
-    sds = _LINEAR_SD / data.prior_scales
+    sds = _LINEAR_SD / (data.prior_scales if isinstance(coef_prior, Normal) else prior_scales(data))
     for place in stated:
         mean[start + place] = given[names[place]].mean * scales[place]
         sds[place] = given[names[place]].sd * scales[place]

@@ -15,6 +15,7 @@ OTHERS = Variable(".", ("others",))
 # Each call's most variables, and its options.
 _CALLS: dict[str, tuple[float, tuple[str, ...]]] = {
     "C": (1, ("reference",)),
+    "cluster": (1, ()),
     "frailty": (math.inf, ("slope",)),
     "offset": (1, ()),
     "strata": (math.inf, ()),
@@ -110,7 +111,7 @@ class CallReader:
     def _options_of(self, function: str, n_variables: int, place: Place) -> tuple[str, ...]:
         if function in BASES:
             most, fit = BASES[function].most_variables, BASES[function].fitter(n_variables)
-            options = tuple(inspect.signature(fit).parameters)[2:]
+            options = tuple(inspect.signature(fit).parameters)[3:]
         else:
             most, options = _CALLS[function]
         if not 1 <= n_variables <= most:

@@ -22,7 +22,13 @@ from sksurv_bayes._typing import Floats
 from sksurv_bayes.exceptions import DataWarning
 
 Use = Literal["number", "group", "category", "any"]
-_USES: dict[str, Use] = {"": "any", "C": "category", "strata": "category", "frailty": "group"}
+_USES: dict[str, Use] = {
+    "": "any",
+    "C": "category",
+    "strata": "category",
+    "frailty": "group",
+    "cluster": "group",
+}
 
 
 class Formula:
@@ -83,8 +89,10 @@ class FormulaTerms:
         self._products = sorted(expansion.terms.values(), key=len)
         self._removed = expansion.removed
         self._calls = [call for calls in self._products for call in calls]
-        self.variables = list(dict.fromkeys(v for call in self._calls for v in _variables(call)))
+        modelled = [call for call in self._calls if call.function != "cluster"]
+        self.variables = list(dict.fromkeys(v for call in modelled for v in _variables(call)))
         self.strata = [one for call in self._of("strata") for one in call.variables]
+        self.clusters = [call.variables[0] for call in self._of("cluster")]
         self.offsets = [call.variables[0] for call in self._of("offset")]
 
     def check_values(self, table: Table) -> None:
@@ -98,7 +106,7 @@ class FormulaTerms:
                 if kind == "is":
                     _warn_if_absent(table, name, text[0], variable)
 
-    def fit_bases(self, table: Table) -> list[tuple[DenseTerm, Floats]]:
+    def fit_bases(self, table: Table, weights: Floats | None) -> list[tuple[DenseTerm, Floats]]:
         """Fit the smooths, surfaces and ridge blocks; return each with its values."""
         fitted: list[tuple[DenseTerm, Floats]] = []
         for call in self._of(*BASES):
@@ -107,7 +115,9 @@ class FormulaTerms:
             with self._formula.source.pointing_to(call.place):
                 if len(set(call.variables)) < len(names):
                     raise ValueError(f"{call.function}() lists a column twice. List it once.")
-                basis, values = fit(names, table.matrix(call.variables), **dict(call.options))
+                basis, values = fit(
+                    names, table.matrix(call.variables), weights, **dict(call.options)
+                )
             fitted.append((BasisTerm(call.variables, basis), values))
         return fitted
 
@@ -150,15 +160,15 @@ class FormulaTerms:
             for one in term.variables
             if isinstance(one, Variable)
         }
-        covered, references = Covered(set(strata), lines), self._references(table)
+        covered, references = Covered(set(strata), lines), self._references(table, weights)
         return fit_linear_effects(table, weights, sorted(factors, key=len), covered, references)
 
-    def _references(self, table: Table) -> dict[Variable, Label]:
+    def _references(self, table: Table, weights: Floats) -> dict[Variable, Label]:
         references: dict[Variable, Label] = {}
         for call in self._of("C"):
             variable, reference = call.variables[0], dict(call.options).get("reference")
             with self._formula.source.pointing_to(call.place):
-                learn_dummies(table, variable, reference)
+                learn_dummies(table, weights, variable, reference)
                 if (
                     reference is not None
                     and references.setdefault(variable, reference) != reference

@@ -5,6 +5,7 @@ of log hazards, and interpolated.
 """
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -20,6 +21,7 @@ LATTICE_STEP = math.log(2) / _NODES_A_DOUBLING
 # The lattice's range, in logs of the cumulative hazard at the horizon.
 _LOWEST, _N_NODES = -14.0, 216
 _DRAWS_IN_CACHE = 128
+_FEW_ROWS = 24  # Their exponentials cost as much as the lattice's products.
 _MOST_JUMPS, _POINTS_BETWEEN_JUMPS = 256, 8
 _PANEL_RATIO, _GAUSS_POINTS = 1.5, 4
 
@@ -32,8 +34,18 @@ class AreaTable:
         self._widths, cumulative = _rule_over_time(baseline, stratum, curves, horizon)
         totals = np.maximum(cumulative[-1], 1e-300)
         self._log_totals, self._shapes = np.log(totals), np.ascontiguousarray(cumulative / totals)
-        parts = (self._shapes[:, part].copy() for part in chunks(len(totals), _DRAWS_IN_CACHE))
-        self._table = np.hstack([_tabulate(self._widths, shapes) for shapes in parts])
+
+    @cached_property
+    def _table(self) -> Floats:
+        parts = chunks(len(self._log_totals), _DRAWS_IN_CACHE)
+        return np.hstack([_tabulate(self._widths, self._shapes[:, part].copy()) for part in parts])
+
+    def at_few(self, log_hazards: Floats) -> Floats:
+        """Do as `at` does, but sum the rule itself where that is quicker than making the table."""
+        if len(log_hazards) > _FEW_ROWS:
+            return self.at(log_hazards)
+        totals = -np.exp(np.minimum(log_hazards + self._log_totals, 2 * LARGEST_LOG))
+        return np.array([self._widths @ np.exp(total * self._shapes) for total in totals])
 
     def at(self, log_hazards: Floats) -> Floats:
         """Return the area at log hazards that have a column a draw."""

@@ -26,20 +26,30 @@ class HazardBlock:
 
     def cumulative_since(self, start: Floats, times: Floats) -> Iterator[Floats]:
         """Yield what has accumulated by each time since each row's own start, or 0 before it."""
-        passed = self._stratum.curves.cumulative_hazard(start)
-        for baseline in self._stratum.cumulative(times):
-            yield self._relative * np.maximum(baseline - passed, 0.0)
+        passed = self._stratum.plain.cumulative_hazard(start)
+        for time, baseline in zip(times, self._stratum.cumulative(times), strict=True):
+            yield self._relative * (np.maximum(baseline - passed, 0.0) * (time > start)[:, None])
 
     def increments(self, times: Floats) -> Iterator[Floats]:
-        """Yield what accumulates from 0 to the first of some rising times, and between them."""
+        """Yield what accumulates from 0 to the first of some rising times, and between them.
+
+        This is always without the `next_jump`.
+        """
         before: Floats | float = 0.0
-        for baseline in self._stratum.cumulative(times):
+        for baseline in self._stratum.cumulative(times, plain=True):
             yield self._relative * np.maximum(baseline - before, 0.0)
             before = baseline
 
+    def next_jump(self, time: Floats) -> Floats:
+        """Return what caution adds to the cumulative hazard at one time."""
+        stratum = self._stratum
+        return self._relative * (
+            stratum.curves.cumulative_hazard(time) - stratum.plain.cumulative_hazard(time)
+        )
+
     def cumulative_at_own(self, times: Floats) -> Floats:
         """Return the cumulative hazard at a time for each row."""
-        return self._relative * self._stratum.curves.cumulative_hazard(times)
+        return self._relative * self._stratum.plain.cumulative_hazard(times)
 
     def rates(self, times: Floats) -> Iterator[Floats]:
         """Yield the hazard at each time. Jumps count as their mean rate since the last."""

@@ -4,14 +4,18 @@ An average of any smooth function of the log hazard then costs the same for a mi
 a hundred.
 """
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sksurv_bayes._baselines.base import LARGEST_LOG
+from sksurv_bayes._baselines.step_curves import StepCurves
 from sksurv_bayes._design.layout import Rows
+from sksurv_bayes._design.targets import TIE_TOLERANCE
 from sksurv_bayes._hazards.areas import LATTICE_STEP
+from sksurv_bayes._hazards.caution import Caution
 from sksurv_bayes._hazards.rows import BLOCK, Hazards
 from sksurv_bayes._jit import kernel
 from sksurv_bayes._posterior.draws import DrawSource
@@ -22,6 +26,11 @@ from sksurv_bayes._typing import Floats
 _FEW_ROWS = 64
 _SHARES = 4
 _KEPT_STRATA = 64
+# A mean curve's bias is the same in each stratum, and its sd falls as the root of their number.
+# With fewer strata than this, the bias stays within the band.
+_MANY_STRATA = 8
+# In a larger stratum the correction is small, and its mean over a few draws serves for all.
+_SMALL_STRATUM, _FEW_DRAWS = 24, 32
 
 
 @dataclass(frozen=True)
@@ -46,6 +55,15 @@ class Population:
         self._rest = replace(self.rows, dense=dense * differs, offset=offset - offset[0])
         self._kept: dict[int, _Points] = {}
 
+    def cautious(self, times: Floats) -> "Population | None":
+        """Return it with one next jump, which its strata share, if that changes any of `times`."""
+        caution = Caution(shares=np.bincount(self.rows.strata, self._shares).astype(float))
+        if (hazards := self._hazards.cautious(times, caution)) is None:
+            return None
+        other = copy.copy(self)
+        other._hazards = hazards
+        return other
+
     def survival(self, times: Floats) -> Floats:
         """Return the share that survives past each time."""
         curves = np.zeros((len(times), self._hazards.draws.n_draws))
@@ -54,6 +72,8 @@ class Population:
             relative = np.exp(np.minimum(points.log_hazards + shift, LARGEST_LOG))
             for place, baseline in enumerate(self._hazards.stratum(stratum).cumulative(times)):
                 curves[place] += points.total(np.exp(relative * -baseline))
+            ends, steps = self._correction(stratum, points, shift)
+            curves += steps[np.searchsorted(ends, times * (1 + TIE_TOLERANCE), side="right")]
         # Where nothing has happened yet, rounding in the weights must not show.
         return np.where(curves > 1 - 1e-13, 1.0, curves)
 
@@ -62,8 +82,26 @@ class Population:
         shift, total = self._shift(first_row), np.zeros(self._hazards.draws.n_draws)
         for stratum, points in self._by_stratum():
             areas = self._hazards.stratum(stratum).areas(horizon)
-            total += points.total(areas.at(points.log_hazards + shift))
+            total += points.total(areas.at_few(points.log_hazards + shift))
+            ends, steps = self._correction(stratum, points, shift)
+            total += np.diff(np.minimum(ends, horizon), prepend=0.0, append=horizon) @ steps
         return total
+
+    def _correction(self, stratum: int, points: _Points, shift: Floats) -> tuple[Floats, Floats]:
+        """Return times, and what a stratum's curve gains before, between and after them.
+
+        See methods/curves.md#populations-of-small-strata.
+        """
+        ends, steps = [], [np.zeros(len(shift))]
+        curves = self._hazards.stratum(stratum).plain
+        if self._hazards.n_strata >= _MANY_STRATA and isinstance(curves, StepCurves):
+            some = slice(None if len(points.log_hazards) <= _SMALL_STRATUM else _FEW_DRAWS)
+            relative = np.exp(np.minimum(points.log_hazards[:, some] + shift[some], LARGEST_LOG))
+            for end, gaps in curves.product_limit_gaps(relative):
+                total = (points.weights[:, some] * gaps).sum(axis=0)
+                ends.append(end)
+                steps.append(total if len(total) == len(shift) else steps[0] + total.mean())
+        return np.array(ends), np.array(steps)
 
     def _shift(self, first_row: Rows) -> Floats:
         draws = self._hazards.draws

@@ -3,24 +3,30 @@
 import copy
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
 
 from sksurv_bayes._baselines.base import Curves
+from sksurv_bayes._baselines.step import StepBaseline
 from sksurv_bayes._design.layout import Rows
+from sksurv_bayes._design.targets import TIE_TOLERANCE
 from sksurv_bayes._hazards.block import HazardBlock
+from sksurv_bayes._hazards.caution import Caution, widened
 from sksurv_bayes._hazards.stratum import Stratum
 from sksurv_bayes._posterior.draws import DrawSource
 from sksurv_bayes._posterior.joint import JointPosterior
+from sksurv_bayes._posterior.tables import Summary
 from sksurv_bayes._threads import chunks, parallel_map, use_cores
-from sksurv_bayes._typing import Floats, Ints
+from sksurv_bayes._typing import Bools, Floats, Ints
 from sksurv_bayes.exceptions import DataWarning
 
 # Values in a block of draws: small enough for the cache, large enough to be worth a thread.
 BLOCK = 62_500
 _CACHED_STRATA = 8
+_NEGLIGIBLE_SHARE = 0.01  # Of a population. Its curve can be no further off than that.
 
 
 class Hazards:
@@ -32,14 +38,21 @@ class Hazards:
         rows: Rows,
         last_time: float,
         draws: DrawSource | None = None,
+        caution: Caution | None = None,
     ) -> None:
         self.rows, self.last_time, self._posterior = rows, last_time, posterior
         self.draws = posterior.draws if draws is None else draws
-        make = partial(Stratum, posterior.state.baseline, self.draws)
+        make = partial(Stratum, posterior.state.baseline, self.draws, caution)
         self.stratum: Callable[[int], Stratum] = lru_cache(_CACHED_STRATA)(make)
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    @property
+    def n_strata(self) -> int:
+        """The number of the model's step baselines, or 0 if they are smooth."""
+        baseline = self._posterior.state.baseline
+        return len(baseline.stratum_starts) - 1 if isinstance(baseline, StepBaseline) else 0
 
     def of(self, rows: Rows) -> "Hazards":
         """Return the hazards of other rows, which share the draws and the strata's tables."""
@@ -77,16 +90,66 @@ class Hazards:
         self.for_each_block(visit)
         return result
 
-    def warn_past_follow_up(self, horizon: float) -> None:
-        """Warn the caller's caller of a restricted mean that the model cannot give."""
-        if self._posterior.state.baseline.is_step and horizon > self.last_time:
+    def cautious(self, times: Floats, caution: Caution) -> "Hazards | None":
+        """Return the same hazards with the next jump, in the strata that have one at some time."""
+        baseline, strata = self._posterior.state.baseline, self.rows.strata
+        if not isinstance(baseline, StepBaseline):
+            return None
+        shares = np.zeros(strata.max() + 1)
+        for stratum in np.unique(strata).tolist():
+            shares[stratum] = baseline.next_jump(stratum, times, fading=caution.fading)[0].any()
+        if not shares.any():
+            return None
+        caution = replace(
+            caution, shares=shares * (1 if caution.shares is None else caution.shares)
+        )
+        return Hazards(self._posterior, self.rows, self.last_time, self.draws, caution)
+
+    def follow_up(self) -> tuple[Floats, Bools]:
+        """Return the last time that the model knows of for each row, and if any row outlived it."""
+        baseline, strata = self._posterior.state.baseline, self.rows.strata
+        if isinstance(baseline, StepBaseline) and (profile := baseline.profile) is not None:
+            return profile.times[profile.starts[1:] - 1][strata], profile.ends_alive[strata]
+        end = self.last_time if baseline.is_step else np.inf
+        return np.full(len(strata), end), np.ones(len(strata), dtype=bool)
+
+    def warn_past_follow_up(self, times: Floats | float, shares: Floats | None = None) -> None:
+        """Warn of an answer that the model cannot give: for any row, or for their average."""
+        latest, (ends, alive) = float(np.max(times, initial=0.0)), self.follow_up()
+        past = ends * (1 + TIE_TOLERANCE) < latest
+        if shares is not None and not past.all():
+            # Where every row has had its event, the curve has ended too.
+            past &= alive & (shares > 0)
+            past &= shares @ past > _NEGLIGIBLE_SHARE
+        if past.any():
+            end, where = ends[past].min(), " of a stratum" * bool(ends[past].min() < self.last_time)
             warnings.warn(
-                f"The horizon {horizon:g} is past the last training time, {self.last_time:g}. This "
-                "model has no events after that, so the restricted mean is too long. Use an "
-                "earlier horizon, or MonotoneSplinePH, which extrapolates.",
-                DataWarning,
+                f"The time {latest:g} is past the last training time{where}, {end:g}. This model "
+                "has no events after that, so survival is too high and a restricted mean too "
+                "long. Use an earlier time, or MonotoneSplinePH, which extrapolates.",
+                PastFollowUpWarning,
                 stacklevel=3,
             )
+
+
+class PastFollowUpWarning(DataWarning):
+    """A plot that stops each curve where it ends has no need of it."""
+
+
+def with_bands(
+    summarise: Callable[[list[Hazards]], Summary],
+    models: list[Hazards],
+    times: Floats | Callable[[Summary], Floats],
+    caution: Caution = Caution(),  # noqa: B008 - It is frozen.
+) -> Summary:
+    """Summarise something of the models' hazards. If events are few, do so again with caution.
+
+    `times` are those that the summary is about, or a function that finds them in it.
+    """
+    plain = summarise(models)
+    wanted = times(plain) if callable(times) else times
+    others = [model.cautious(wanted, caution) or model for model in models]
+    return plain if others == models else widened(plain, summarise(others))
 
 
 def for_each_block(models: Sequence[Hazards], visit: Callable[[list[HazardBlock]], None]) -> None:
@@ -110,11 +173,11 @@ def for_each_block(models: Sequence[Hazards], visit: Callable[[list[HazardBlock]
         )
 
 
-def average_row(posterior: JointPosterior, stratum: int) -> HazardBlock:
+def average_row(posterior: JointPosterior, stratum: int, caution: Caution | None) -> HazardBlock:
     """Draw the hazard of the average training row, whose risk score is 0."""
-    draws = posterior.draws
+    draws, baseline = posterior.draws, posterior.state.baseline
     log_hazards = posterior.moments.average_log_hazard(draws.core)[None]
-    own = Stratum(posterior.state.baseline, draws, stratum)
+    own = Stratum(baseline, draws, caution if baseline.is_step else None, stratum)
     return HazardBlock(np.zeros(1, dtype=np.int64), log_hazards, own)
 
 
@@ -136,7 +199,7 @@ class _Reordered:
 
 @dataclass(frozen=True)
 class _ReorderedCurves:
-    curves: Curves
+    curves: Any
     order: Ints
 
     def cumulative_hazard(self, times: Floats) -> Floats:
@@ -144,3 +207,6 @@ class _ReorderedCurves:
 
     def hazard(self, times: Floats) -> Floats:
         return self.curves.hazard(times).take(self.order, axis=1)
+
+    def next_jump(self, times: Floats, *, fading: bool) -> Floats:
+        return self.curves.next_jump(times, fading=fading).take(self.order, axis=1)

@@ -7,8 +7,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from sksurv_bayes._baselines.base import Baseline, Curves
+from sksurv_bayes._baselines.step_curves import StepCurves
 from sksurv_bayes._design.outcome import Outcome
 from sksurv_bayes._hazards.areas import AreaTable
+from sksurv_bayes._hazards.caution import Caution, WithNextJump
 from sksurv_bayes._hazards.density import HistogramCurves, histogram_knots
 from sksurv_bayes._hazards.inverse import InverseTable
 from sksurv_bayes._hazards.mean_curves import MeanCurves
@@ -26,22 +28,32 @@ _STEP_RATIO = 1.15  # Between the times at which a smooth baseline is followed s
 class Stratum:
     """Each table is made by the first block of rows that needs it, on whichever thread."""
 
-    def __init__(self, baseline: Baseline, draws: DrawSource, code: int) -> None:
+    def __init__(
+        self, baseline: Baseline, draws: DrawSource, caution: Caution | None, code: int
+    ) -> None:
+        self._caution = caution
         self._baseline, self._draws, self._code = baseline, draws, code
         self._lock, self._curves = threading.RLock(), list[Curves]()
         self._tables: dict[Any, Any] = {}
 
     @property
     def curves(self) -> Curves:
+        """The draws of the baseline, with the next jump if they are to be cautious."""
+        if self._caution is None:
+            return self.plain
+        return WithNextJump(self.plain, self._caution, self._code)
+
+    @property
+    def plain(self) -> Curves:
         """The draws of the baseline."""
         with self._lock:
             self._curves = self._curves or [self._draws.curves(self._code)]
         return self._curves[0]
 
-    def cumulative(self, times: Floats) -> Iterator[Floats]:
+    def cumulative(self, times: Floats, *, plain: bool = False) -> Iterator[Floats]:
         """Yield the cumulative baseline at each time."""
         for part in chunks(len(times), TIMES_AT_ONCE):
-            yield from self._cumulative(times[part])
+            yield from self._cumulative(times[part], plain)
 
     def steps(self, end: float) -> Floats:
         """Return times up to `end` between which the hazard hardly changes its shape."""
@@ -71,7 +83,8 @@ class Stratum:
             return self.curves
 
         def histogram() -> HistogramCurves:
-            cumulative = self.curves.cumulative_hazard
+            assert isinstance(self.plain, StepCurves)
+            cumulative = self.plain.as_breslows().cumulative_hazard
             jumps = self._baseline.break_times(self._code)
             knots = histogram_knots(
                 jumps, lambda t: -np.expm1(-cumulative(t)).mean(axis=1), outcome
@@ -80,8 +93,9 @@ class Stratum:
 
         return self._table(("density", id(outcome)), histogram)
 
-    def _cumulative(self, times: Floats) -> Floats:
-        return self._table(times.tobytes(), lambda: self.curves.cumulative_hazard(times))
+    def _cumulative(self, times: Floats, plain: bool) -> Floats:
+        curves = self.plain if plain else self.curves
+        return self._table((plain, times.tobytes()), lambda: curves.cumulative_hazard(times))
 
     def _table(self, key: Any, make: Callable[[], Table]) -> Table:
         with self._lock:

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sksurv_bayes._baselines.base import Baseline
-from sksurv_bayes._design.targets import TIE_TOLERANCE, as_non_negative
+from sksurv_bayes._design.targets import TIE_TOLERANCE
+from sksurv_bayes._tables import as_non_negative
 from sksurv_bayes._typing import Floats
 
 # Draws of a baseline at this many times take 16 MB.
@@ -58,6 +59,6 @@ def smooth_grid(baseline: Baseline, stratum: int, end: float, ratio: float) -> F
 def drawing_times(baseline: Baseline, observed: Floats, most: int) -> tuple[Floats, bool]:
     """Return times that span the `observed` ones, and whether curves jump at them."""
     if baseline.is_step:
-        # A little past the end, so that the last jump shows.
-        return np.union1d([0.0, 1.01 * observed[-1]], thin(observed, most)), True
+        # Just after 0, where a band opens, and a little past the end, so that the last jump shows.
+        return np.union1d([0.0, observed[0] / 100, 1.01 * observed[-1]], thin(observed, most)), True
     return np.linspace(0, observed[-1], most), False

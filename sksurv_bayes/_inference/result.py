@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from sksurv_bayes._baselines.base import Baseline
 from sksurv_bayes._quadrature.marginal import Marginal
 from sksurv_bayes._typing import Floats, Ints
@@ -21,12 +23,30 @@ class EliminatedLevels:
 
 
 @dataclass(frozen=True)
+class Cloud:
+    """Weighted `points`, a column each, with mean 0 and covariance I. Their first row rises.
+
+    With `few_events`, every answer has long tails, and not just those of a rare dummy's rows.
+    """
+
+    points: Floats
+    weights: Floats
+    few_events: bool
+
+    def at(self, shares: Floats) -> Ints:
+        """Return the places of the points at which these shares of the weight are reached."""
+        return np.searchsorted(np.cumsum(self.weights)[:-1], shares)
+
+
+@dataclass(frozen=True)
 class Mixture:
     """Gaussians for the core: node k is means[k] + roots[k] @ z, with z standard normal.
 
     A sampler's draws are nodes whose roots have no columns, chain after chain. The core is W
     or, with `levels`, the rest of W followed by the modes that those levels share. `fits` numbers
-    the conditional fit that each node was made from.
+    the conditional fit that each node was made from. If some effects are skewed, the first entries
+    of z come from a `cloud` instead, which leaves every mean and covariance as it is. So does
+    `level_skew`, whose rows are each frailty level's mean, sd and skewness.
     """
 
     weights: Floats
@@ -36,6 +56,8 @@ class Mixture:
     fits: Ints
     levels: EliminatedLevels | None = None
     n_chains: int = 0
+    cloud: Cloud | None = None
+    level_skew: Floats | None = None
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from sksurv_bayes._baselines.step import StepBaseline
+from sksurv_bayes._design.outcome import Outcome
 from sksurv_bayes._jit import kernel
 from sksurv_bayes._likelihoods.base import EtaView, Hessian, Point
 from sksurv_bayes._likelihoods.binned_risk_sets import BinnedRiskSets
@@ -43,21 +44,25 @@ class CountingLikelihood:
     baseline_sds: Floats = np.empty(0)
     baseline_max_abs: Floats = np.empty(0)
     is_poisson = True
+    bins_a_stratum: int | None = None  # Of the fitted baseline, if not the usual number.
 
     def __init__(
         self,
         axis: TimeAxis,
+        outcome: Outcome,
         weights: Floats,
-        event_weights: Floats,
+        strata: Ints,
         *,
         counts: Floats | None = None,
         prior_rate: float = 0.0,
         constant: float = 0.0,
     ) -> None:
-        self.axis, self.weights = axis, weights
+        self.axis, self.outcome, self.weights, self.strata = axis, outcome, weights, strata
         self.counts = axis.events if counts is None else counts
-        self._event_weights = event_weights
-        self._prior_rate, self._constant = prior_rate, constant
+        # A gamma process has jumps of its own. But their bias would add up over strata.
+        self.product_limit = not prior_rate or bool(strata[-1])
+        self._event_weights = weights * outcome.event
+        self.prior_rate, self._constant = prior_rate, constant
         self._prior_counts = self.counts - axis.events
         self._weighted = bool((weights != 1).any())
 
@@ -69,13 +74,13 @@ class CountingLikelihood:
         value = self._event_weights.dot(eta)
         relative_risk = np.exp(eta, out=eta)
         risk_sum = axis.risk_sets.sums(self.weights, relative_risk)
-        if self._prior_rate:
+        if self.prior_rate:
             # Apart from the rest, since with great confidence it is a small share of a huge sum.
             value -= np.dot(
-                self._prior_counts, np.log1p(risk_sum * (np.exp(shift) / self._prior_rate))
+                self._prior_counts, np.log1p(risk_sum * (np.exp(shift) / self.prior_rate))
             )
             value += self._constant
-            risk_sum += self._prior_rate * np.exp(-shift)
+            risk_sum += self.prior_rate * np.exp(-shift)
         jumps = np.zeros(risk_sum.shape)
         value -= axis.events.dot(np.log(axis.at_times(risk_sum)))
         _expected_jumps(axis.position, axis.n_tied, self.counts, risk_sum, jumps, value)
@@ -130,15 +135,15 @@ class CountingLikelihood:
         levels -= by_level(means(risk_sets.sparse_sums(risk, matrix.levels)))
         return Hessian(core, cross, expected_events, levels=levels)
 
+    def information_of_columns(self, point: Point, columns: Floats) -> Floats:
+        """Return the diagonal of the negative Hessian for some dense columns."""
+        means = self.axis.risk_sets.sums(self.risk(point), columns)
+        _weigh_positions(*self._efron_weights(point.state.risk_sum[:, 0]), means)
+        return point.curvature[:, 0] @ columns**2 - (means**2).sum(axis=0)
+
     def baseline(self, view: EtaView) -> StepBaseline:
         """Describe the jumps that were integrated out."""
-        return condense_jumps(
-            self.axis,
-            self.counts,
-            self.weights,
-            lambda eta: self.evaluate(eta, np.empty((0, eta.shape[1]))),
-            view,
-        )
+        return condense_jumps(self, view)
 
     def risk(self, point: Point) -> Floats:
         """Return r = w exp(η - shift) at a point of one column."""

@@ -7,6 +7,7 @@ from sksurv_bayes._design.outcome import Outcome
 from sksurv_bayes._typing import Floats, Ints
 
 MOST_BASELINE_PARAMETERS = 3000
+_PARTS = 8  # Of a censoring interval: enough to put the first of 15 cuts at the first visits.
 
 
 class EventTimes:
@@ -16,6 +17,13 @@ class EventTimes:
         event = outcome.event
         self.n_strata = int(strata[-1]) + 1
         self.times, self.weights = outcome.upper[event], weights[event]
+        if (widths := self.times - outcome.lower[event]).any():
+            # An event may have come at any time in its interval. So it counts towards every
+            # visit within it, or the early visits would get no knots.
+            visits = np.unique(self.times)
+            within = self.times - widths * np.arange(_PARTS)[:, None] / _PARTS
+            self.times = visits[np.searchsorted(visits, within.ravel())]
+            self.weights = np.tile(self.weights / _PARTS, _PARTS)
         self.origin = 0.0 if outcome.entry is None else float(outcome.entry.min())
         self.last = float(max(outcome.lower.max(), self.times.max()))
         if not self.last > self.origin:
@@ -28,7 +36,7 @@ class EventTimes:
 
     @property
     def median(self) -> float:
-        """The time by which half the events are known to have happened."""
+        """The time by which half the events have happened."""
         halves = quantile_cuts(self.times, self.weights, 2)
         return float(halves[0] if len(halves) else self.times.max())
 

@@ -206,6 +206,20 @@ class FullLikelihood:
         levels = None if many_levels else sparse_gram(matrix.levels, curvature)
         return Hessian(core, cross, curvature, levels=levels)
 
+    def cluster_scores(
+        self, eta: Floats, baseline: Floats, dense: Floats, members: sparse.csr_array
+    ) -> Floats:
+        """Return each cluster's share of the gradient, by the baseline and the dense effects."""
+        point = self.evaluate(eta[:, None].copy(), baseline[:, None])
+        by_coefficient = np.zeros((members.shape[1], self.n_baseline))
+        for part, found in zip(self.parts, point.state.parts, strict=True):
+            first = np.zeros(len(eta))
+            first[part.rows] = found.first[:, 0]
+            own = members.T @ scale_rows(part.jacobian(found.link_slope), first)
+            by_coefficient += own.toarray()
+        jacobian, _ = self._chain_rule(point.state)
+        return np.hstack([by_coefficient @ jacobian, members.T @ (point.eta_gradient * dense)])
+
     def baseline(self, view: EtaView) -> SplineBaseline:
         """Return the spline, whose uncertainty is all in its parameters."""
         return self._baseline

@@ -32,8 +32,9 @@ def gamma_process_likelihood(
     constant = gammaln(counts[counts > 0]).sum() - gammaln(proper).sum()
     return CountingLikelihood(
         axis,
+        outcome,
         weights,
-        weights * outcome.event,
+        strata,
         counts=counts,
         prior_rate=confidence,
         constant=float(constant),

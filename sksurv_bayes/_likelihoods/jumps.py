@@ -3,14 +3,19 @@
 See methods/curves.md#a-baseline-that-jumps.
 """
 
-from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from sksurv_bayes._baselines.step import MOST_JUMP_BINS, StepBaseline
 from sksurv_bayes._likelihoods.base import EtaView, Point
-from sksurv_bayes._likelihoods.time_axis import TimeAxis, cumulative_within, merge_times
-from sksurv_bayes._typing import Floats
+from sksurv_bayes._likelihoods.product_limit import ProductLimit, risk_profile
+from sksurv_bayes._likelihoods.time_axis import cumulative_within, merge_times
+from sksurv_bayes._typing import Floats, Ints
+
+if TYPE_CHECKING:
+    from sksurv_bayes._likelihoods.counting import CountingLikelihood
 
 # Each bin keeps a slope for every coefficient, so a stratum gets fewer as strata multiply.
 _BINS_IN_ALL, _FEWEST_BINS = 16_384, 24
@@ -19,41 +24,33 @@ _LARGEST_VARIANCE = 2.0
 _TINY = 1e-300
 
 
-def condense_jumps(
-    axis: TimeAxis,
-    counts: Floats,
-    weights: Floats,
-    evaluate: Callable[[Floats], Point],
-    view: EtaView,
-) -> StepBaseline:
+def condense_jumps(likelihood: "CountingLikelihood", view: EtaView) -> StepBaseline:
     """Bin the jumps, and expand the log of each bin's rise about the posterior's means."""
+    axis = likelihood.axis
+
+    def evaluate(eta: Floats) -> Point:
+        return likelihood.evaluate(eta, np.empty((0, eta.shape[1])))
+
     typical = evaluate(view.typical_eta)
-    jumps = np.maximum(axis.add_positions(typical.state.jumps[:, 0]), _TINY)
-    jumps /= np.median(jumps)
-    variances = jumps**2 / np.maximum(counts, _TINY) * (counts > 0) + _TINY
-    starts = axis.stratum_starts
-    n_strata = len(starts) - 1
-    allowance = np.full(n_strata, np.clip(_BINS_IN_ALL // n_strata, _FEWEST_BINS, MOST_JUMP_BINS))
-    # Within a bin the band is interpolated, so no bin may add much to the variance so far.
-    measures = [
-        np.log(cumulative_within(np.maximum(variances, variances[axis.events > 0].min()), starts)),
-        cumulative_within(counts, starts),
-    ]
-    bin_starts = merge_times(starts, measures, allowance)
-    bounds = np.append(bin_starts, len(jumps))
+    product_limit = _product_limit(likelihood)
+    plain, jumps, variances = _jump_moments(likelihood, product_limit, typical)
+    bin_starts = _choose_bins(likelihood, variances)
+    bounds, first_positions = np.append(bin_starts, len(jumps)), axis.position[bin_starts]
     rises = np.add.reduceat(jumps, bin_starts)
     shares = np.minimum(cumulative_within(jumps, bounds) / np.repeat(rises, np.diff(bounds)), 1.0)
     shapes = rises**2 / np.add.reduceat(variances, bin_starts)
-    first_positions = axis.position[bin_starts]
+    excess = rises / np.add.reduceat(plain, bin_starts)
 
     def log_rises(point: Point) -> Floats:
-        totals = np.add.reduceat(point.state.jumps, first_positions, axis=0)
+        if len(point.value) > 1:
+            return _exact_log_rises(likelihood, product_limit, point, bin_starts)
+        totals = np.add.reduceat(point.state.jumps, first_positions, axis=0) * excess[:, None]
         return np.log(np.maximum(totals, _TINY)) - point.state.shift
 
     def risk_set_means(point: Point, values: Floats) -> Floats:
         """Average `values` over the risk sets, and then over each bin."""
         state = point.state
-        sums = axis.risk_sets.sums(weights * state.relative_risk[:, 0], values)
+        sums = axis.risk_sets.sums(likelihood.risk(point), values)
         sums *= state.jumps / np.maximum(state.risk_sum, _TINY)
         totals = np.add.reduceat(state.jumps, first_positions, axis=0)
         return np.add.reduceat(sums, first_positions, axis=0) / np.maximum(totals, _TINY)
@@ -72,7 +69,82 @@ def condense_jumps(
             corrections.append(0.5 * np.clip(within - shared, 0.0, _LARGEST_VARIANCE))
             intercepts -= corrections[-1][:, None]
         log_jumps.append(intercepts.T)
-    jensen = np.array(corrections) if corrections else None
-    return StepBaseline(
-        axis.times, shares, starts, bin_starts, shapes, np.vstack(log_jumps), slopes, jensen
+
+    scale = float(np.exp(-typical.state.shift[0]))
+    profile = risk_profile(
+        likelihood.outcome,
+        likelihood.strata,
+        likelihood.risk(typical),
+        likelihood.prior_rate * scale,
+        np.exp(log_rises(typical)[:, 0]),
+        np.add.reduceat(axis.events, bin_starts),
     )
+    return StepBaseline(
+        times=axis.times,
+        shares=shares,
+        stratum_starts=axis.stratum_starts,
+        bin_starts=bin_starts,
+        shapes=shapes,
+        log_jumps=np.vstack(log_jumps),
+        slopes=slopes,
+        jensen_correction=np.array(corrections) if corrections else None,
+        excess=None if product_limit is None else excess,
+        profile=replace(profile, next_jumps=profile.next_jumps * scale),
+    )
+
+
+def log_rises_at(likelihood: "CountingLikelihood", eta: Floats, bin_starts: Ints) -> Floats:
+    """Return the log of each bin's mean rise, at each column of `eta`."""
+    point = likelihood.evaluate(eta, np.empty((0, eta.shape[1])))
+    return _exact_log_rises(likelihood, _product_limit(likelihood), point, bin_starts)
+
+
+def _product_limit(likelihood: "CountingLikelihood") -> ProductLimit | None:
+    if not likelihood.product_limit:
+        return None
+    return ProductLimit(likelihood.axis, likelihood.outcome, likelihood.weights, likelihood.counts)
+
+
+def _exact_log_rises(
+    likelihood: "CountingLikelihood",
+    product_limit: ProductLimit | None,
+    point: Point,
+    bin_starts: Ints,
+) -> Floats:
+    state = point.state
+    jumps = likelihood.axis.add_positions(state.jumps)
+    if product_limit is not None:
+        means = product_limit.means(state.relative_risk, state.risk_sum)
+        jumps = np.where(means > 0, means, jumps)
+    return np.log(np.maximum(np.add.reduceat(jumps, bin_starts, axis=0), _TINY)) - state.shift
+
+
+def _jump_moments(
+    likelihood: "CountingLikelihood", product_limit: ProductLimit | None, point: Point
+) -> tuple[Floats, Floats, Floats]:
+    """Return Breslow's jumps, and the means and variances of the curves' own, in one unit."""
+    axis, counts = likelihood.axis, likelihood.counts
+    plain = np.maximum(axis.add_positions(point.state.jumps[:, 0]), _TINY)
+    unit = np.median(plain)
+    jumps = plain = plain / unit
+    variances = plain**2 / np.maximum(counts, _TINY) * (counts > 0)
+    if product_limit is not None:
+        sums = point.state.relative_risk * unit, point.state.risk_sum * unit
+        found = product_limit.means(*sums)[:, 0], product_limit.variances(*sums)[:, 0]
+        usable = (found[0] > 0) & (found[1] > 0) & np.isfinite(found[1])
+        jumps, variances = np.where(usable, found, (plain, variances))
+    return plain, jumps, variances + _TINY
+
+
+def _choose_bins(likelihood: "CountingLikelihood", variances: Floats) -> Ints:
+    axis, starts = likelihood.axis, likelihood.axis.stratum_starts
+    n_strata = len(starts) - 1
+    allowance = likelihood.bins_a_stratum or np.clip(
+        _BINS_IN_ALL // n_strata, _FEWEST_BINS, MOST_JUMP_BINS
+    )
+    # Within a bin the band is interpolated, so no bin may add much to the variance so far.
+    measures = [
+        np.log(cumulative_within(np.maximum(variances, variances[axis.events > 0].min()), starts)),
+        cumulative_within(likelihood.counts, starts),
+    ]
+    return merge_times(starts, measures, np.full(n_strata, allowance))

@@ -76,7 +76,9 @@ class RowContributions:
         change = others * np.log(without) - count * np.log(whole)
         if len(tied := np.flatnonzero(n_tied > 1)):
             dying = whole[tied] - risk_sums[position[tied] + 1]
+            # Under R's rule a heavy row stays among the tied when one of its subjects leaves.
             leaves = likelihood.weights[self._chosen[self._deaths[tied]], None] <= 1
+            leaves |= n_tied[tied] == count[tied]
             change[tied] -= count[tied] * _efron_mean(dying / whole[tied], n_tied[tied])
             share = (dying - risk[tied]) / without[tied]
             change[tied] += others[tied] * _efron_mean(share, n_tied[tied] - leaves)

@@ -7,8 +7,8 @@ from sksurv_bayes._typing import Floats, Ints
 
 
 def partial_likelihood(
-    outcome: Outcome, weights: Floats, strata: Ints, *, ties: str
+    outcome: Outcome, weights: Floats, strata: Ints, *, ties: str, frequencies: bool = False
 ) -> CountingLikelihood:
     """Set it up on rows in the order of `time_order`, with Efron's or Breslow's rule for ties."""
-    axis = build_time_axis(outcome, strata, weights, efron=ties == "efron")
-    return CountingLikelihood(axis, weights, weights * outcome.event)
+    axis = build_time_axis(outcome, strata, weights, efron=ties == "efron", frequencies=frequencies)
+    return CountingLikelihood(axis, outcome, weights, strata)

@@ -8,9 +8,9 @@ import numpy as np
 from sksurv_bayes._baselines.piecewise import PiecewiseBaseline
 from sksurv_bayes._baselines.spline import quantile_cuts
 from sksurv_bayes._design.outcome import Outcome
-from sksurv_bayes._design.targets import as_floats
 from sksurv_bayes._likelihoods.event_times import EventTimes
 from sksurv_bayes._likelihoods.full import FullLikelihood
+from sksurv_bayes._tables import as_floats
 from sksurv_bayes._typing import Floats, Ints
 
 

@@ -8,6 +8,10 @@ from sksurv_bayes._design.outcome import Outcome
 from sksurv_bayes._likelihoods.risk_sets import RiskSets
 from sksurv_bayes._typing import Floats, Ints
 
+# Efron's rule has a term for each tied death. Past so many in all, fewer stand for them, which
+# changes the rule's effect by one part in a time's number of terms.
+_MOST_EFRON_TERMS = 2_000_000
+
 
 @dataclass(frozen=True)
 class TimeAxis:
@@ -33,6 +37,12 @@ class TimeAxis:
         """Pick each time's first position, the one with its whole risk set."""
         return values if len(values) == len(self.times) else values.take(self.position[:-1], 0)
 
+    def time_of(self, positions: Ints) -> Ints:
+        """Return the time that each position belongs to."""
+        if self.risk_sets.n_positions == len(self.times):
+            return positions
+        return np.repeat(np.arange(len(self.times)), np.diff(self.position))[positions]
+
     def add_positions(self, values: Floats) -> Floats:
         """Add up each time's one or two positions."""
         if len(values) == len(self.times):
@@ -41,11 +51,18 @@ class TimeAxis:
 
 
 def build_time_axis(
-    outcome: Outcome, strata: Ints, weights: Floats, *, efron: bool, every_time: bool = False
+    outcome: Outcome,
+    strata: Ints,
+    weights: Floats,
+    *,
+    efron: bool,
+    frequencies: bool = False,
+    every_time: bool = False,
 ) -> TimeAxis:
     """Index rows that are sorted by stratum and then by falling time.
 
     The jumps are at the event times or, with `every_time`, wherever a risk set changes.
+    Efron's rule counts tied rows, as R does, or with `frequencies` the subjects behind them.
     """
     event = outcome.event
     changes = np.ones(len(outcome), dtype=bool)
@@ -56,6 +73,11 @@ def build_time_axis(
     run_times, run_strata = outcome.lower[run_starts], strata[run_starts].astype(np.int64)
     run_deaths = np.add.reduceat(event, run_starts, dtype=np.int64)
     run_events = np.add.reduceat(weights * event, run_starts)
+
+    run_tied = run_deaths
+    if efron and frequencies:
+        most = np.maximum(run_deaths, _MOST_EFRON_TERMS // max(int((run_deaths > 0).sum()), 1))
+        run_tied = np.clip(np.rint(run_events), 1, np.maximum(most, 1)).astype(np.int64)
 
     entry = np.empty(0) if outcome.entry is None else outcome.entry
     clock, ticks = _ranks(np.concatenate([run_times, entry]), strata[-1] == 0 and not len(entry))
@@ -68,14 +90,14 @@ def build_time_axis(
     events, n_tied = np.zeros(len(keys)), np.ones(len(keys), dtype=np.int64)
     events[after_run[with_deaths] - 1] = run_events[with_deaths]
     if efron:
-        n_tied[after_run[with_deaths] - 1] = run_deaths[with_deaths]
+        n_tied[after_run[with_deaths] - 1] = run_tied[with_deaths]
     position = np.concatenate([[0], np.cumsum(1 + (n_tied > 1))])
     stratum_starts = np.searchsorted(keys, np.arange(int(strata[-1]) + 2) * len(clock))
 
     start = position[stratum_starts][strata]
     last = (position[after_run] - 1)[run_of_row]
     if efron:
-        last -= event & (run_deaths > 1)[run_of_row]
+        last -= event & (run_tied > 1)[run_of_row]
     first = position[np.searchsorted(keys, entry_keys, side="right")] if len(entry) else start
     risk_sets = RiskSets(first, last, start, int(position[-1]))
     return TimeAxis(clock[keys % len(clock)], stratum_starts, events, n_tied, position, risk_sets)

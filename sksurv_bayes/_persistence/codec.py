@@ -8,6 +8,7 @@ that it refers to, so they stay shared and cannot form a cycle.
 import math
 from collections.abc import Mapping
 from enum import Enum, EnumType
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -72,6 +73,8 @@ class _Encoder:
             return {"enum": self.value([kind, value.name])}
         if name := scorer_name(value):
             return {"scorer": name}
+        if kind is partial and (name := scorer_name(value.func)) and not value.args:
+            return {"scorer": name, "keywords": self.value(value.keywords)}
         return {"object": self._place(value)}
 
     def _place(self, value: Any) -> int:
@@ -139,8 +142,9 @@ class _Decoder:
                 return pd.Index(self.value(items))
             case {"enum": [kind, str(name)]} if isinstance(members := self.value(kind), EnumType):
                 return members[name]
-            case {"scorer": str(name)}:
-                return scorers()[name]
+            case {"scorer": str(name), **rest}:
+                scorer = scorers()[name]
+                return partial(scorer, **self.value(rest["keywords"])) if rest else scorer
         raise ValueError("a value of an unknown form")
 
     def entry(self, entry: Any) -> Any:

@@ -1,9 +1,9 @@
 """Joint draws of the sds, the effects and the baseline. Arrays have a column a draw."""
 
-from functools import partial
 from typing import Protocol
 
 import numpy as np
+from scipy.special import ndtr
 
 from sksurv_bayes._baselines.base import BaselineInputs, Curves
 from sksurv_bayes._design.layout import Block, Rows
@@ -44,6 +44,10 @@ class Draws:
         squared_distances = np.einsum("ij,ij->j", normals[:rank], normals[:rank])
         scale = max(rank, state.layout.n_effects, 1)
         self._mahalanobis_excess = (squared_distances - rank) / scale
+        self._cloud_points = None
+        if (cloud := mixture.cloud) is not None:
+            self._cloud_points = cloud.at(ndtr(normals[0]))
+            normals[: len(cloud.points)] = cloud.points[:, self._cloud_points]
         self.core = np.ascontiguousarray(mixture.means[nodes].T)
         for node in np.unique(nodes) if rank else ():
             self.core[:, nodes == node] += mixture.roots[node] @ normals[:rank, nodes == node]
@@ -55,7 +59,17 @@ class Draws:
         return self.core[self._state.n_baseline :][span]
 
     def levels(self, term: Block, codes: Ints) -> Floats:
-        """Return the draws of some of a frailty term's levels."""
+        """Return the draws of some of a term's coefficients."""
+        values, skew = self._gaussian_levels(term, codes), self._state.mixture.level_skew
+        if skew is None or term.grouping is None:
+            return values
+        mean, sd, skewness = skew[:, term.start - self._state.layout.n_dense + codes, None]
+        # A quadratic in a normal has this skewness, and keeps the mean and the variance.
+        values -= mean
+        values += skewness / 6 * (values * values / sd - sd)
+        return values / np.sqrt(1 + skewness**2 / 18) + mean
+
+    def _gaussian_levels(self, term: Block, codes: Ints) -> Floats:
         state, levels = self._state, self._state.mixture.levels
         if levels is None or term not in state.eliminated:
             return self.dense_effects(term.span)[codes]
@@ -89,14 +103,17 @@ class Draws:
             eta += effects
         for name, block in rows.beyond_span.items():
             eta += block @ self.beyond_span(name, block.shape[1])
+        if rows.unseen_sds is not None:
+            eta += rows.unseen_sds[:, None] * self._noise.keyed("unseen", np.zeros(1, np.int64))
         return eta
 
     def curves(self, stratum: int) -> Curves:
         """Return the draws of a stratum's baseline."""
         found = self._curves.get(stratum)
         if found is None:
-            noise = partial(self._own_noise, stratum)
-            inputs = BaselineInputs(self.core, self._fits, noise, self._mahalanobis_excess)
+            inputs = BaselineInputs(
+                self.core, self._fits, self._own_noise, self._mahalanobis_excess, self._cloud_points
+            )
             found = self._state.baseline.draw(stratum, inputs)
             if len(self._curves) >= _CACHED_STRATA:
                 self._curves = {}
@@ -140,4 +157,6 @@ class MeanAsDraw:
     def curves(self, stratum: int) -> Curves:
         """Return a stratum's baseline."""
         core, fit = self._moments.core_mean[:, None], np.zeros(1, dtype=np.int64)
-        return self._baseline.draw(stratum, BaselineInputs(core, fit, lambda n: np.zeros((n, 1))))
+        return self._baseline.draw(
+            stratum, BaselineInputs(core, fit, lambda _, n: np.zeros((n, 1)))
+        )

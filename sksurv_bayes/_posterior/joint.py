@@ -7,16 +7,29 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
+from sksurv_bayes._design.layout import Block, Rows
+from sksurv_bayes._posterior.dense_effect import DenseEffect
 from sksurv_bayes._posterior.draws import Draws, MeanAsDraw
 from sksurv_bayes._posterior.moments import Moments
-from sksurv_bayes._posterior.noise import BalancedNoise, IndependentNoise
+from sksurv_bayes._posterior.noise import BalancedNoise, IndependentNoise, SobolNoise
+from sksurv_bayes._posterior.shape import Shape
 from sksurv_bayes._posterior.state import PosteriorState
-from sksurv_bayes._posterior.tables import Summary, summarise_mixture
+from sksurv_bayes._posterior.tables import (
+    Summary,
+    summarise_draws,
+    summarise_mixture,
+    summarise_normal,
+    tail_probability,
+    with_skewness,
+)
 from sksurv_bayes._threads import chunks, use_cores
-from sksurv_bayes._typing import Floats
+from sksurv_bayes._typing import Floats, Ints
 
 # The draws behind curves and bands. An interval's end is good to about 0.06 posterior sd.
 N_DRAWS = 2048
+# With few events a band has a long tail, and few dimensions. So many Sobol' points then match that.
+_DRAWS_FOR_FEW_EVENTS = 8192
+_AT_ONCE = 32  # Rows of a sampler's draws that stay in the cache.
 
 
 class JointPosterior:
@@ -24,6 +37,7 @@ class JointPosterior:
 
     def __init__(self, state: PosteriorState) -> None:
         self.state, self.layout = state, state.layout
+        self._draws: dict[int, Draws] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.state,)
@@ -34,10 +48,23 @@ class JointPosterior:
         return Moments(self.state)
 
     @cached_property
+    def n_draws(self) -> int:
+        """The number of balanced draws that this posterior needs."""
+        cloud = self.state.mixture.cloud
+        return _DRAWS_FOR_FEW_EVENTS if cloud is not None and cloud.few_events else N_DRAWS
+
+    @property
     def draws(self) -> Draws:
         """The balanced draws that the seed fixes."""
-        with use_cores(1):
-            return Draws(self.state, BalancedNoise(N_DRAWS, self.state.seed))
+        return self.balanced_draws(self.n_draws)
+
+    def balanced_draws(self, count: int) -> Draws:
+        """Return so many of them, as joining them with another model's takes."""
+        if count not in self._draws:
+            with use_cores(1):
+                noise = BalancedNoise if self.n_draws == N_DRAWS else SobolNoise
+                self._draws[count] = Draws(self.state, noise(count, self.state.seed))
+        return self._draws[count]
 
     def mean_as_draw(self) -> MeanAsDraw:
         """Return the posterior mean as a single draw."""
@@ -59,13 +86,55 @@ class JointPosterior:
     def linear_summary(self, level: float) -> tuple[Summary, Floats]:
         """Summarise the linear effects in their columns' units, with P(effect > 0)."""
         layout, weights = self.layout, self.state.mixture.weights
-        means, roots = self._of_nodes(slice(len(layout.linear_names)))
+        span = slice(len(layout.linear_names))
+        means, roots = self._of_nodes(span)
         means = layout.reported(means.T).T
         sds = np.zeros_like(means)
         for node in range(len(roots) if roots.size else 0):  # A sampler's draws have no sds.
             sds[node] = np.linalg.norm(layout.reported(roots[node]), axis=1)
-        positive = ndtr(means / sds) if sds.any() else means > 0
-        return summarise_mixture(weights, means, sds, level), weights @ positive
+        summary = summarise_mixture(weights, means, sds, level)
+        if self._shape is None:
+            return summary, weights @ (ndtr(means / sds) if sds.any() else means > 0)
+        moves = layout.reported(self.moments.cloud_root[self.state.n_baseline :][span])
+        return self._skewed(summary, moves, level), self._prob_positive(summary, moves)
+
+    def risk_summary(self, rows: Rows, level: float) -> Summary:
+        """Summarise each row's log hazard, relative to the average training row."""
+        moments = self.moments
+        summary = summarise_normal(moments.mean(rows), moments.sd(rows), level)
+        if self.state.mixture.n_chains and not self.state.normal_intervals:
+            draws = self._chain_draws
+            average = moments.average_log_hazard(draws.core)
+            for part in chunks(len(rows), _AT_ONCE):
+                found = summarise_draws(draws.log_hazard(rows.take(part)) - average, level)
+                summary["lower"][part], summary["upper"][part] = found["lower"], found["upper"]
+        for place, term in enumerate(self.layout.frailties):
+            codes, multipliers = rows.codes[:, place], rows.multipliers[:, place]
+            third = self.third_cumulants(term, codes) * (codes >= 0) * multipliers**3
+            summary = with_skewness(summary, third, level)
+        if self._shape is None:
+            return summary
+        return self._skewed(summary, moments.moves_with_cloud(rows), level)
+
+    def effect_summary(self, effect: DenseEffect, level: float) -> tuple[Summary, Floats]:
+        """Summarise an effect at each of its points, with P(effect > 0)."""
+        summary = summarise_normal(*effect.moments(self.moments, self.state), level)
+        if self._shape is not None:
+            moves = effect.design @ self.moments.cloud_root[self.state.n_baseline + effect.places]
+            return self._skewed(summary, moves, level), self._prob_positive(summary, moves)
+        positive = ndtr(summary["mean"] / np.maximum(summary["sd"], 1e-300))
+        for part in chunks(len(positive), _AT_ONCE) if self.state.mixture.n_chains else ():
+            draws = effect.draws(self._chain_draws, part)
+            found, positive[part] = summarise_draws(draws, level), (draws > 0).mean(axis=1)
+            summary["lower"][part], summary["upper"][part] = found["lower"], found["upper"]
+        return summary, positive
+
+    def third_cumulants(self, term: Block, codes: Ints) -> Floats:
+        """Return those of some of a term's coefficients. Only frailty levels have any."""
+        if (skew := self.state.mixture.level_skew) is None or term.grouping is None:
+            return np.zeros(len(codes))
+        _, sd, skewness = skew[:, term.start - self.layout.n_dense + np.maximum(codes, 0)]
+        return skewness * sd**3
 
     def components(self, span: slice) -> tuple[Floats, Floats]:
         """Return each node's means and sds for some effects of the core."""
@@ -75,3 +144,25 @@ class JointPosterior:
     def _of_nodes(self, span: slice) -> tuple[Floats, Floats]:
         mixture, start = self.state.mixture, self.state.n_baseline
         return mixture.means[:, start:][:, span], mixture.roots[:, start:][:, span]
+
+    @cached_property
+    def _shape(self) -> Shape | None:
+        cloud = self.state.mixture.cloud
+        return None if cloud is None else Shape(cloud)
+
+    @cached_property
+    def _chain_draws(self) -> Draws:
+        count = len(self.state.mixture.weights)
+        return Draws(self.state, BalancedNoise(count, self.state.seed), np.arange(count))
+
+    def _skewed(self, summary: Summary, moves: Floats, level: float) -> Summary:
+        assert self._shape is not None
+        sd = summary["sd"]
+        ends = self._shape.ends(moves / np.maximum(sd, 1e-300)[:, None], tail_probability(level))
+        lower, upper = summary["lower"] + sd * ends[0], summary["upper"] + sd * ends[1]
+        return summary | {"lower": lower, "upper": upper}
+
+    def _prob_positive(self, summary: Summary, moves: Floats) -> Floats:
+        assert self._shape is not None
+        sd = np.maximum(summary["sd"], 1e-300)
+        return self._shape.above(moves / sd[:, None], -summary["mean"] / sd)

@@ -85,6 +85,27 @@ class Moments:
             variances[part] = self._variances(rows.take(part))
         return np.sqrt(variances)
 
+    @cached_property
+    def cloud_root(self) -> Floats:
+        """How the core moves with each coordinate of the mixture's cloud."""
+        mixture = self._mixture
+        assert mixture.cloud is not None
+        return np.tensordot(mixture.weights, mixture.roots[:, :, : len(mixture.cloud.points)], 1)
+
+    def moves_with_cloud(self, rows: Rows) -> Floats:
+        """Return the same for each row's log hazard."""
+        root, levels, state = self.cloud_root, self._mixture.levels, self._state
+        effects = root[state.n_baseline : state.n_baseline + state.n_core_effects]
+        moves = rows.dense @ effects[: self._layout.n_dense] - self._average_row @ root
+        for place, term in enumerate(self._layout.frailties):
+            codes = rows.codes[:, place]
+            if levels is not None and term in state.eliminated:
+                own: Floats = state.loadings(term)[codes] @ root
+            else:
+                own = effects[term.span][codes]
+            moves += own * np.where(codes < 0, 0.0, rows.multipliers[:, place])[:, None]
+        return moves
+
     def average_log_hazard(self, core: Floats) -> Floats:
         """Return the average training row's log hazard at each column of `core`."""
         return self._average_row @ (core - self.core_mean[:, None]) + self._average_mean
@@ -130,7 +151,7 @@ class Moments:
     def _variances(self, rows: Rows) -> Floats:
         state, layout, root = self._state, self._layout, self.effects_root
         moves = rows.dense @ root[: layout.n_dense]
-        variances = np.zeros(len(rows))
+        variances = np.zeros(len(rows)) if rows.unseen_sds is None else rows.unseen_sds**2
         seen = np.where(rows.codes < 0, 0.0, rows.multipliers)
         for place, term in enumerate(layout.frailties):
             codes = rows.codes[:, place]

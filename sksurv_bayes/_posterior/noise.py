@@ -8,6 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import solve_triangular
 from scipy.special import ndtri
+from scipy.stats import qmc
 
 from sksurv_bayes._typing import Floats, Ints
 
@@ -91,6 +92,15 @@ class BalancedNoise:
         sizes /= np.sqrt(np.mean(sizes**2))
         rows = generator.permuted(np.tile(sizes, (n_rows, 1)), axis=1)
         return rows * generator.choice([-1.0, 1.0], rows.shape)
+
+
+class SobolNoise(BalancedNoise):
+    """The same with quasi-random normals, which do better where only a few rows matter."""
+
+    def normals(self, n_rows: int) -> Floats:
+        """Return rows that are evenly spread together."""
+        uniform = qmc.Sobol(n_rows, rng=self._generator).random(self.n_draws).T
+        return ndtri((np.floor(uniform * self.n_draws) + 0.5) / self.n_draws) if n_rows else uniform
 
 
 def _mirrored(half: Floats) -> Floats:

@@ -18,6 +18,7 @@ from sksurv_bayes._posterior.tables import (
     summarise_mixture,
     summarise_normal,
     tail_probability,
+    with_skewness,
 )
 from sksurv_bayes._quadrature.marginal import Marginal
 from sksurv_bayes._typing import Floats
@@ -136,6 +137,8 @@ class Posterior:
         else:
             components = self._joint.components(found.span)
             table = summarise_mixture(state.mixture.weights, *components, level)
+        third = self._joint.third_cumulants(found, np.arange(len(found.labels)))
+        table = with_skewness(table, third, level)
         return pd.DataFrame(table, index=pd.Index(list(found.labels), name=term))
 
     def sample(self, n: int, random_state: Any = None) -> pd.DataFrame:

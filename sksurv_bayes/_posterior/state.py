@@ -18,6 +18,7 @@ class PosteriorState:
 
     `sd_priors` has every term. `marginals` has the hyperparameters, in the mixture's order.
     `level_shares` is the average training row's value in each frailty level's column.
+    A file of version 1 keeps the `normal_intervals` that its risk scores had, also after NUTS.
     """
 
     layout: Layout
@@ -28,6 +29,7 @@ class PosteriorState:
     baseline: Baseline
     level_shares: Floats
     seed: int
+    normal_intervals: bool = False
 
     @property
     def eliminated(self) -> tuple[Block, ...]:

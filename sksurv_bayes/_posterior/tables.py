@@ -15,28 +15,30 @@ Summary = dict[str, Floats]
 
 
 class Results:
-    """Columns that are filled a block at a time, and then laid out in long form."""
+    """Columns that are filled a block at a time."""
 
     def __init__(self, shape: tuple[int, ...], *extra: str) -> None:
         size = float(np.prod(shape, dtype=float))
         job = f"A table of {size:,.0f} rows"
         require_memory(8 * size, job, "Ask for fewer rows or times at once.")
-        self._shape = shape
-        self.columns = {name: np.empty(shape) for name in ("mean", "sd", "lower", "upper", *extra)}
+        self.columns: Summary = {
+            name: np.empty(shape) for name in ("mean", "sd", "lower", "upper", *extra)
+        }
 
     def __setitem__(self, place: Any, summary: Summary) -> None:
         for name, values in summary.items():
             self.columns[name][place] = values
 
-    def long_form(self, keys: dict[str, Any]) -> pd.DataFrame:
-        """Return a table that starts with the keys, which label the axes in order."""
-        table = {}
-        for axis, (name, labels) in enumerate(keys.items()):
-            inner, outer = np.prod(self._shape[axis + 1 :]), np.prod(self._shape[:axis])
-            places = np.tile(np.repeat(np.arange(len(labels)), int(inner)), int(outer))
-            table[name] = pd.Index(labels).take(places)
-        values = {name: column.ravel() for name, column in self.columns.items()}
-        return pd.DataFrame(table | values, copy=False)
+
+def long_form(summary: Summary, keys: dict[str, Any]) -> pd.DataFrame:
+    """Return a table that starts with the keys, which label the summary's axes in order."""
+    table, shape = {}, summary["mean"].shape
+    for axis, (name, labels) in enumerate(keys.items()):
+        inner, outer = np.prod(shape[axis + 1 :]), np.prod(shape[:axis])
+        places = np.tile(np.repeat(np.arange(len(labels)), int(inner)), int(outer))
+        table[name] = pd.Index(labels).take(places)
+    values = {name: column.ravel() for name, column in summary.items()}
+    return pd.DataFrame(table | values, copy=False)
 
 
 def tail_probability(level: Any) -> float:
@@ -50,6 +52,13 @@ def summarise_normal(mean: Floats, sd: Floats, level: float) -> Summary:
     """Summarise normal distributions."""
     half = ndtri(1 - tail_probability(level)) * sd
     return {"mean": mean, "sd": sd, "lower": mean - half, "upper": mean + half}
+
+
+def with_skewness(summary: Summary, third_cumulant: Floats, level: float) -> Summary:
+    """Move both ends by the first term of Cornish and Fisher's expansion."""
+    score = ndtri(tail_probability(level))
+    shift = third_cumulant / np.maximum(summary["sd"] ** 2, 1e-300) * (score**2 - 1) / 6
+    return summary | {"lower": summary["lower"] + shift, "upper": summary["upper"] + shift}
 
 
 def summarise_draws(draws: Floats, level: float) -> Summary:

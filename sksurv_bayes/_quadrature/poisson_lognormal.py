@@ -36,13 +36,14 @@ class PoissonLognormal:
     gamma_shape: Floats  # k = (E eᵗ)² / Var eᵗ
     covariance: Floats  # c = Cov(t, eᵗ) / E eᵗ
     third_cumulant: Floats  # κ, that of eᵗ / E eᵗ
+    third_moment: Floats  # That of t about its mean
 
 
 def poisson_lognormal(
     log_rates: Floats, events: Floats, expected: Floats, precision: Floats
 ) -> PoissonLognormal:
     """Integrate, given b₀, d, μ and q for each integral."""
-    out = np.empty((len(log_rates), 7))
+    out = np.empty((len(log_rates), 8))
     parallel_map(
         lambda part: _integrate(
             log_rates[part], events[part], expected[part], precision[part], out[part]
@@ -72,7 +73,7 @@ def _integrate(
         slope = count - precision * centre
         # However wide the prior, exp(-eᵗ) falls over a distance of about 1; hence the 2.
         spacing = _SPACING / np.sqrt(rate + precision + 2.0)
-        mass, t1, t2, x1, x2, x3, tx = 1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
+        mass, t1, t2, t3, x1, x2, x3, tx = 1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
         for side in range(2):
             step = spacing if side else -spacing
             growth, t, x = np.exp(step) - 1.0, 0.0, 0.0  # x = eᵗ - 1, with t from the mode
@@ -83,6 +84,7 @@ def _integrate(
                 mass += weight
                 t1 += weight * t
                 t2 += weight * t * t
+                t3 += weight * t * t * t
                 tx += weight * t * x
                 x1 += weight * x
                 x2 += weight * x * x
@@ -99,3 +101,4 @@ def _integrate(
         out[level, 4] = mean_exp * mean_exp / (x2 - x1 * x1)
         out[level, 5] = (tx - t1 * x1) / mean_exp
         out[level, 6] = (x3 - 3 * x1 * x2 + 2 * x1 * x1 * x1) / (mean_exp * mean_exp * mean_exp)
+        out[level, 7] = t3 / mass - 3 * t1 * t2 + 2 * t1 * t1 * t1

@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from sklearn.pipeline import make_pipeline
 
 from sksurv_bayes import prediction
-from sksurv_bayes._design.targets import as_non_negative
 from sksurv_bayes._estimators.fitted import unwrap_causes
 from sksurv_bayes._posterior.tables import tail_probability
+from sksurv_bayes._tables import as_non_negative
 from sksurv_bayes._typing import Floats
 
 _PARTS = {"mean": "", "lower": "_lower", "upper": "_upper"}

@@ -11,6 +11,7 @@ from typing import Any, Protocol
 from scipy import sparse
 
 from sksurv_bayes._baselines.base import Baseline
+from sksurv_bayes._baselines.step import StepBaseline
 from sksurv_bayes._typing import Bools, Floats
 
 
@@ -21,6 +22,8 @@ class Shape:
     `level_spans` has each frailty term's place. The last `n_eliminated` of them are one grouping
     with so many levels that it is eliminated level by level. The rest of W is the core.
     `max_abs` is the most that a unit of each coefficient before the levels moves a log hazard.
+    `n_sharing` counts what the largest grouping's levels are confounded with: the strata, and the
+    levels of any grouping that they are nested in.
     """
 
     size: int
@@ -32,6 +35,7 @@ class Shape:
     max_abs: Floats
     n_rows: int
     n_events: float
+    n_sharing: int = 1
 
     @property
     def effects(self) -> slice:
@@ -212,8 +216,11 @@ class LikelihoodSums(Protocol):
     def third_derivatives(self, position: Position, directions: Floats) -> Floats:
         """Differentiate ℓ three times along each column."""
 
-    def values_along(self, position: Position, direction: Floats, distances: Floats) -> Floats:
-        """Evaluate ℓ along a line through the position."""
+    def log_rises(self, baseline: StepBaseline, coefficients: Floats) -> Floats:
+        """Return the log of each of a step baseline's mean rises, at each column."""
+
+    def values_along(self, position: Position, directions: Floats, distances: Floats) -> Floats:
+        """Evaluate ℓ at the position plus `directions` times each column of `distances`."""
 
     # Variational inference
 

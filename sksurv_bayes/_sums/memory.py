@@ -7,7 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sksurv_bayes._baselines.base import Baseline
+from sksurv_bayes._baselines.step import StepBaseline
 from sksurv_bayes._likelihoods.base import EtaExpansion, EtaView, Likelihood, SeparateRows
+from sksurv_bayes._likelihoods.counting import CountingLikelihood
+from sksurv_bayes._likelihoods.jumps import log_rises_at
 from sksurv_bayes._linalg import DesignMatrix, quadratic_forms
 from sksurv_bayes._sums import averaging
 from sksurv_bayes._sums.grouping import Grouping
@@ -103,13 +106,19 @@ class MemorySums:
     def third_derivatives(self, position: Position, directions: Floats) -> Floats:
         return ThirdDerivatives(self._rows, position, directions).along
 
-    def values_along(self, position: Position, direction: Floats, distances: Floats) -> Floats:
-        rows, centre, line = self._rows, position.coefficients[:, None], direction[:, None]
-        eta, change, baseline = rows.eta(centre), rows.change_of_eta(line), self.shape.n_baseline
-        values = np.empty(len(distances))
-        for part in chunks(len(distances), max(_EVALUATION_BLOCK // len(eta), 4)):
-            moved = centre[:baseline] + line[:baseline] * distances[part]
-            values[part] = rows.evaluate(eta + change * distances[part], moved).value
+    def log_rises(self, baseline: StepBaseline, coefficients: Floats) -> Floats:
+        rows, size = self._rows, max(_EVALUATION_BLOCK // self.shape.n_rows, 4)
+        assert isinstance(rows.likelihood, CountingLikelihood)
+        etas = (rows.eta(coefficients[:, part]) for part in chunks(coefficients.shape[1], size))
+        return np.hstack([log_rises_at(rows.likelihood, eta, baseline.bin_starts) for eta in etas])
+
+    def values_along(self, position: Position, directions: Floats, distances: Floats) -> Floats:
+        rows, centre, baseline = self._rows, position.coefficients[:, None], self.shape.n_baseline
+        eta, changes = rows.eta(centre), rows.change_of_eta(directions)
+        values = np.empty(distances.shape[1])
+        for part in chunks(len(values), max(_EVALUATION_BLOCK // len(eta), 4)):
+            moved = centre[:baseline] + directions[:baseline] @ distances[:, part]
+            values[part] = rows.evaluate(eta + changes @ distances[:, part], moved).value
         return values
 
     @property

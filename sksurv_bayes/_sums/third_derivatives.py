@@ -19,6 +19,7 @@ _BATCHES_AT_ONCE = 4
 # The largest change of any η. A central second difference errs by a twelfth of its square, and
 # a forward first difference by half the step itself: both by under 1e-4.
 _CENTRAL_STEP, _FORWARD_STEP = 0.02, 1e-4
+_NO_CURVATURE = 1e-30
 
 
 class ThirdDerivatives:
@@ -51,6 +52,8 @@ class ThirdDerivatives:
     def _batch(self, batch: slice) -> tuple[Floats, Floats, Floats]:
         rows, point, directions = self._rows, self._position.cache, self._directions[:, batch]
         of_eta = rows.change_of_eta(directions)
+        # An outlier with no hazard left would make the steps too short to show anything.
+        of_eta[point.curvature[:, 0] < _NO_CURVATURE] = 0.0
         of_baseline = directions[: rows.likelihood.n_baseline]
         length = _step_lengths(of_eta, of_baseline)
         centre, steps = self._position.coefficients[:, None], of_eta * length

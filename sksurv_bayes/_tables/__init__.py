@@ -11,12 +11,18 @@ from sksurv_bayes._tables.columns import (
     unknown_column,
 )
 from sksurv_bayes._tables.frames import as_frame, as_polars, column_names, pick_columns, read_table
+from sksurv_bayes._tables.label_index import LabelIndex
 from sksurv_bayes._tables.labels import Label, factorize_labels
+from sksurv_bayes._tables.vectors import as_column, as_floats, as_non_negative, read_weights
 
 __all__ = [
     "Columns",
     "Label",
+    "LabelIndex",
+    "as_column",
+    "as_floats",
     "as_frame",
+    "as_non_negative",
     "as_polars",
     "column_names",
     "describe_rows",
@@ -27,6 +33,7 @@ __all__ = [
     "numeric_values",
     "pick_columns",
     "read_table",
+    "read_weights",
     "resolve_columns",
     "unknown_column",
 ]

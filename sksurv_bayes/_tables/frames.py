@@ -9,6 +9,8 @@ import pandas as pd
 from scipy import sparse
 from sklearn.utils.validation import validate_data
 
+from sksurv_bayes._memory import require_memory
+
 
 def as_frame(X: Any) -> pd.DataFrame:
     """Convert X, sharing its memory where possible. Unnamed columns become x0, x1, ..."""
@@ -100,10 +102,12 @@ def _convert(X: Any) -> pd.DataFrame:
     if isinstance(X, pd.DataFrame):
         frame = X
     elif sparse.issparse(X):
-        raise TypeError(
-            "Sparse data was passed for X, but dense data is required. Use X.toarray(), or "
-            "sparse_output=False in the encoder that made it."
+        require_memory(
+            float(np.prod(X.shape, dtype=float)),
+            f"Making a sparse table of shape {X.shape} dense",
+            "Give a column with many labels to FrailtyEncoder, not to OneHotEncoder.",
         )
+        frame = _from_array(X.toarray())
     else:
         table = nw.from_native(X, pass_through=True)
         if isinstance(table, nw.LazyFrame):

@@ -2,17 +2,16 @@
 
 import zlib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import repeat
 from typing import Any
 
 import numpy as np
 
-from sksurv_bayes._tables import describe_rows
+from sksurv_bayes._tables import LabelIndex, describe_rows
 from sksurv_bayes._terms.level_tags import decode_levels, encode_levels
-from sksurv_bayes._terms.variables import Table, Variable, refuse_missing_labels
-from sksurv_bayes._typing import Ints
+from sksurv_bayes._terms.variables import Table, Unseen, Variable, refuse_missing_labels
+from sksurv_bayes._typing import Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -20,13 +19,16 @@ class LabelCodes:
     """The labels that occurred in training, in the order of their codes.
 
     With several `variables` a label is a tuple. Users know them by their `title`. The column
-    that a FrailtyEncoder makes is `tagged`.
+    that a FrailtyEncoder makes is `tagged`. Dummies and strata also know each label's `shares` of
+    the training rows, and the `declared` labels that had none.
     """
 
     variables: tuple[Variable, ...]
     labels: tuple[Any, ...]
     title: str
     tagged: bool = False
+    shares: tuple[float, ...] | None = field(default=None, compare=False)
+    declared: tuple[Any, ...] = ()
 
     @classmethod
     def learn(
@@ -44,25 +46,48 @@ class LabelCodes:
             labels = decode_levels(map(str, labels))
         return cls(tuple(variables), tuple(labels), title, bool(tagged_as)), codes
 
+    def with_shares(self, table: Table, codes: Ints, weights: Floats) -> "LabelCodes":
+        """Note what is needed for a label that has no training rows."""
+        shares = np.bincount(codes, weights) / weights.sum()
+        seen = zip(*self.labels, strict=True) if len(self.variables) > 1 else [self.labels]
+        pairs = zip(self.variables, map(set, seen), strict=True)
+        declared = [x for one, own in pairs for x in table.declared(one) if x not in own]
+        return replace(self, shares=tuple(shares.tolist()), declared=tuple(declared))
+
     def known_codes(self, table: Table, kind: str) -> Ints:
-        """Look up each row's label, which must have occurred in training."""
+        """Look up each row's label. An unseen one, if it may pass, gets a code past the others."""
         codes, labels = _factorize(table, self.variables)
         refuse_missing_labels(codes, self.title)
-        known = self._look_up(labels)[table.chosen(codes)]
-        if (known < 0).any():
-            unseen = [label for label in labels if label not in self._index]
+        known, codes = self._index.codes(labels), table.chosen(codes)
+        if (known[codes] >= 0).all():
+            return known[codes]
+        new, allowed = np.flatnonzero(known[:-1] < 0), table.unseen
+        refused = [code for code in new if not self._may_pass(labels[code], allowed)]
+        if refused or allowed is None:
+            rows = describe_rows(np.isin(codes, refused))
             raise ValueError(
-                f"Column {self.title!r} has the {kind} {', '.join(map(repr, unseen[:5]))} "
-                f"({describe_rows(known < 0)}), which the training rows did not have. They had "
-                f"{list(self.labels[:8])}{' and more' if len(self.labels) > 8 else ''}. Map it "
-                "to one of those, refit with it, or model the column as a frailty."
+                f"Column {self.title!r} has the {kind} "
+                f"{', '.join(repr(labels[code]) for code in refused[:5])} "
+                f"({rows}), which the training rows did not have. "
+                f"They had {list(self.labels[:8])}{' and more' if len(self.labels) > 8 else ''}. "
+                "Map it to one of those, refit with it, set handle_unknown='average', or model "
+                "the column as a frailty."
             )
-        return known
+        allowed.met[self] = known[codes] < 0, [labels[code] for code in new]
+        known[new] = allowed.stand_ins.get(self, len(self.labels) + np.arange(len(new)))
+        return known[codes]
+
+    def _may_pass(self, label: Any, unseen: Unseen | None) -> bool:
+        if unseen is None or self.shares is None:
+            return False
+        parts = label if len(self.variables) > 1 else [label]
+        return unseen.any_label or any(part in self.declared for part in parts)
 
     def codes_or_new(self, table: Table) -> tuple[Ints, Ints]:
         """Look up each row's label. A new one gets -1, and a number made from the label alone."""
         codes, labels = _factorize(table, self.variables)
-        known, codes = self._look_up(labels), table.chosen(codes)
+        known, codes = self._index.codes(labels), table.chosen(codes)
+        self._index.warn_of_other_type(labels, known, self.title)
         numbers = np.zeros(len(known), dtype=np.int64)
         for new in np.flatnonzero(known[:-1] < 0):
             label = decode_levels([labels[new]])[0] if self.tagged else labels[new]
@@ -70,14 +95,9 @@ class LabelCodes:
         return known[codes], numbers[codes]
 
     @cached_property
-    def _index(self) -> dict[Any, int]:
-        """Each label's code. A frailty's are found by their tags, which saves decoding a batch."""
-        keys = encode_levels(self.labels) if self.tagged else self.labels
-        return {key: code for code, key in enumerate(keys)}
-
-    def _look_up(self, labels: list[Any]) -> Ints:
-        # The last entry is the one that a missing label's code, -1, picks.
-        return np.array([*map(self._index.get, labels, repeat(-1)), -1])
+    def _index(self) -> LabelIndex:
+        """A frailty's labels are found by their tags, which saves decoding a batch."""
+        return LabelIndex(encode_levels(self.labels) if self.tagged else self.labels)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_index"}

@@ -49,7 +49,7 @@ def fit_linear_effects(
     """Fit products of one or more factors, which come in order of their number of factors."""
     factors = dict.fromkeys(factor for product in products for factor in product)
     labels = {
-        factor: learn_dummies(table, factor.variable, references.get(factor.variable))
+        factor: learn_dummies(table, weights, factor.variable, references.get(factor.variable))
         for factor in factors
         if factor.categorical
     }
@@ -81,17 +81,19 @@ def fit_linear_effects(
     return LinearEffects([_ready_if_plain(term) for term in terms], matrix, steps)
 
 
-def main_effect(table: Table, column: str) -> DenseTerm:
+def main_effect(table: Table, weights: Floats, column: str) -> DenseTerm:
     """Give a column the effect that it has in a model with no products."""
     variable = Variable.of_column(column)
     if table.holds_labels(variable):
-        return Product((CodedFactor(learn_dummies(table, variable)),))
+        return Product((CodedFactor(learn_dummies(table, weights, variable)),))
     return ReadyColumns.linear(column)
 
 
-def learn_dummies(table: Table, variable: Variable, reference: Label | None = None) -> LabelCodes:
+def learn_dummies(
+    table: Table, weights: Floats, variable: Variable, reference: Label | None = None
+) -> LabelCodes:
     """Find a variable's labels, with the reference first."""
-    found, _ = LabelCodes.learn(table, [variable])
+    found, codes = LabelCodes.learn(table, [variable])
     labels, name = found.labels, variable.name
     if len(labels) > max(_PLAUSIBLE_DUMMIES, len(table) / 2):
         raise ValueError(
@@ -100,7 +102,7 @@ def learn_dummies(table: Table, variable: Variable, reference: Label | None = No
             f"or model its groups with FrailtyEncoder({name!r}) or frailty({name})."
         )
     if reference is None:
-        return found
+        return found.with_shares(table, codes, weights)
     # A file's labels may have been read as numbers, or not.
     matches = [x for x in labels if x == reference] or [
         x for x in labels if f"{x}" == f"{reference}"
@@ -110,7 +112,8 @@ def learn_dummies(table: Table, variable: Variable, reference: Label | None = No
             f"The reference {reference!r} is not a label of {name!r} in the training rows. Choose "
             f"from {list(labels[:20])}."
         )
-    return replace(found, labels=(matches[0], *(x for x in labels if x is not matches[0])))
+    found = replace(found, labels=(matches[0], *(x for x in labels if x is not matches[0])))
+    return found.with_shares(table, found.known_codes(table, "level"), weights)
 
 
 @dataclass(frozen=True)
@@ -126,8 +129,7 @@ class _Size:
         cls, table: Table, weights: Floats, factor: Factor, labels: Mapping[Factor, LabelCodes]
     ) -> "_Size":
         if factor.categorical:
-            totals = np.bincount(labels[factor].known_codes(table, "level"), weights)
-            return cls(totals[1:] / weights.sum())
+            return cls(np.array(labels[factor].shares)[1:])
         found = column_moments(np.array(table.numbers(factor.variable)[:, None]), weights)
         largest = np.maximum(-found.low, found.high)
         raw = np.where(found.two_valued, largest / 2, np.hypot(found.mean, found.sd))

@@ -1,22 +1,27 @@
 """What the training rows say of the size of each column."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from sksurv_bayes._jit import kernel
+from sksurv_bayes._terms.outliers import Outliers, find_outliers
 from sksurv_bayes._threads import parallel_map, row_shares
 from sksurv_bayes._typing import Bools, Floats
 
 
 @dataclass(frozen=True)
 class ColumnMoments:
-    """Each column's weighted mean and sd, and its extremes."""
+    """Each column's weighted mean and sd, and its extremes.
+
+    In the mean and the sd, `outliers` count as the nearest ordinary value.
+    """
 
     mean: Floats
     sd: Floats
     low: Floats
     high: Floats
+    outliers: dict[int, Outliers] = field(default_factory=dict)
 
     @property
     def constant(self) -> Bools:
@@ -38,7 +43,21 @@ class ColumnMoments:
         return np.where(self.two_valued, (self.high - self.low) / 2, self.sd)
 
 
-def column_moments(dense: Floats, weights: Floats) -> ColumnMoments:
+def column_moments(dense: Floats, weights: Floats, searched: Bools | bool = True) -> ColumnMoments:
+    """Summarise (rows, columns). Only the `searched` columns can have outliers."""
+    moments = _plain_moments(dense, weights)
+    searched = searched & ~moments.constant & np.isfinite(moments.sd)
+    if not searched.any():
+        return moments
+    extremes = moments.low, np.where(searched, moments.high, moments.low)
+    outliers = find_outliers(dense.T, weights, extremes)
+    for place, found in outliers.items():
+        ordinary = _plain_moments(np.clip(dense[:, [place]], found.low, found.high), weights)
+        moments.mean[place], moments.sd[place] = ordinary.mean[0], ordinary.sd[0]
+    return replace(moments, outliers=outliers)
+
+
+def _plain_moments(dense: Floats, weights: Floats) -> ColumnMoments:
     """Summarise the columns in one pass, about the first row so that a shift costs no digits."""
     origin = dense[0].copy()
 

@@ -37,7 +37,10 @@ class CodedFactor:
             values = table.numbers(self.source)[None]
         else:
             coded = np.arange(self.first_label, len(self.source.labels))
-            values = (self.source.known_codes(table, "level") == coded[:, None]).astype(np.float64)
+            codes = self.source.known_codes(table, "level")
+            values = (codes == coded[:, None]).astype(np.float64)
+            if (unseen := codes >= len(self.source.labels)).any():
+                values[:, unseen] = np.array(self.source.shares)[coded, None]
         return values if self.centres is None else values - self.centres[:, None]
 
 

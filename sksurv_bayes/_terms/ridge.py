@@ -1,5 +1,6 @@
 """Standardised variables that share one learned amount of shrinkage."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -7,7 +8,9 @@ import numpy as np
 
 from sksurv_bayes._terms.base import TermBlock
 from sksurv_bayes._terms.basis import Basis
+from sksurv_bayes._terms.outliers import describe_outliers, find_outliers
 from sksurv_bayes._typing import Floats
+from sksurv_bayes.exceptions import DataWarning
 
 # An sd below this share of the mean is rounding error, which must not be magnified.
 _CONSTANT = 16 * np.finfo(np.float64).eps
@@ -41,18 +44,29 @@ class Standardiser:
         return columns
 
 
-def fit_ridge(names: Sequence[str], values: Floats, *, name: str = "ridge") -> tuple[Basis, Floats]:
-    """Standardise the variables over the rows."""
+def fit_ridge(
+    names: Sequence[str], values: Floats, weights: Floats | None, *, name: str = "ridge"
+) -> tuple[Basis, Floats]:
+    """Standardise the variables over the rows. An outlier does not count towards an sd."""
     if not isinstance(name, str) or not name:
         raise ValueError(f"name must be a string that is not empty; got {name!r}.")
-    means = values.mean(axis=1)
-    columns = np.subtract(values, means[:, None], order="C")
-    # The second term takes out the rounding error of the means.
-    variances = (
-        np.einsum("ij,ij->i", columns, columns) / values.shape[1] - columns.mean(axis=1) ** 2
-    )
-    sds = np.sqrt(np.maximum(variances, 0))
-    varies = (sds > _CONSTANT * np.abs(means)) & (np.ptp(columns, axis=1) > 0)
-    factors = np.divide(1, sds, out=np.zeros_like(sds), where=varies)
-    columns *= factors[:, None]
-    return Standardiser(name, means, factors), columns
+    shares = np.ones(values.shape[1]) if weights is None else weights
+    ordinary = values
+    if outliers := find_outliers(values, weights):
+        ordinary, farthest = values.copy(), {}
+        for place, found in outliers.items():
+            farthest[names[place]] = found.farthest(values[place].min(), values[place].max())
+            np.clip(values[place], found.low, found.high, out=ordinary[place])
+        warnings.warn(describe_outliers(farthest), DataWarning, stacklevel=2)
+    means, sds = _means_and_sds(ordinary, shares / shares.sum())
+    varies = (sds > _CONSTANT * np.abs(means)) & (np.ptp(values, axis=1) > 0)
+    basis = Standardiser(name, means, np.divide(1, sds, out=np.zeros_like(sds), where=varies))
+    return basis, basis.evaluate(values)
+
+
+def _means_and_sds(values: Floats, shares: Floats) -> tuple[Floats, Floats]:
+    means = values @ shares
+    apart = values - means[:, None]
+    error = apart @ shares  # The rounding error of the means.
+    variances = np.einsum("ij,ij,j->i", apart, apart, shares) - error**2
+    return means + error, np.sqrt(np.maximum(variances, 0))

@@ -1,7 +1,7 @@
 """Check the options of a smooth or a surface, and fit it.
 
-Like every fitting function of a basis, these take the variables' names and their values as
-(variables, rows). They return the basis with its own values on those rows.
+Like every fitting function of a basis, these take the variables' names, their values as
+(variables, rows), and any weights of the rows. They return the basis with its own values there.
 """
 
 import math
@@ -13,6 +13,7 @@ import numpy as np
 
 from sksurv_bayes._memory import require_memory
 from sksurv_bayes._terms.basis import Basis, check_integer, warn_if_unpenalised
+from sksurv_bayes._terms.robust_basis import fit_robustly
 from sksurv_bayes._terms.spline_basis import constant_basis, distinct_values, fit_spline
 from sksurv_bayes._terms.thin_plate import fit_thin_plate
 from sksurv_bayes._typing import Floats
@@ -25,6 +26,7 @@ _FEWEST_COLUMNS, _MOST_COLUMNS = 4, 2000
 def fit_smooth(
     names: Sequence[str],
     values: Floats,
+    weights: Floats | None,
     *,
     n_knots: int = N_KNOTS,
     degree: int = 3,
@@ -34,27 +36,38 @@ def fit_smooth(
 ) -> tuple[Basis, Floats]:
     """Fit a smooth of one variable, with the options of `BSplineBasis`."""
     check_smooth(n_knots, degree, penalty, penalty_order, jitter)
-    ordered = np.sort(values[0])
-    distinct = distinct_values(ordered)
     require_memory(
-        len(ordered) * (n_knots + degree),
-        f"A smooth of {len(ordered):,} rows with {n_knots} knots",
+        values.shape[1] * (n_knots + degree),
+        f"A smooth of {values.shape[1]:,} rows with {n_knots} knots",
         "Lower n_knots.",
     )
-    if len(distinct) == 1:
-        basis = constant_basis(distinct[0])
-    else:
-        basis = fit_spline(
-            ordered,
-            distinct,
-            n_knots=int(n_knots),
-            degree=int(degree),
-            penalty=penalty,
-            order=int(penalty_order),
-            jitter=jitter,
-        )
+
+    def fit(axis: Floats) -> tuple[Basis, Floats]:
+        counts: Floats
+        if weights is None:
+            ordered, counts = np.sort(axis[0]), np.ones(axis.shape[1])
+        else:
+            order = np.argsort(axis[0])
+            ordered, counts = axis[0, order], weights[order]
+        if len(distinct := distinct_values(ordered)) == 1:
+            basis = constant_basis(distinct[0])
+        else:
+            basis = fit_spline(
+                ordered,
+                counts / counts.sum(),
+                distinct,
+                n_knots=int(n_knots),
+                degree=int(degree),
+                penalty=penalty,
+                order=int(penalty_order),
+                jitter=jitter,
+            )
+        return basis, basis.evaluate(axis)
+
+    # With jitter the prior is in the column's own units, as it was published.
+    basis, columns = fit_robustly(fit, values, weights) if jitter is None else fit(values)
     warn_if_unpenalised(basis, names)
-    return basis, basis.evaluate(values)
+    return basis, columns
 
 
 def check_smooth(n_knots: Any, degree: Any, penalty: Any, penalty_order: Any, jitter: Any) -> None:
@@ -72,7 +85,7 @@ def check_smooth(n_knots: Any, degree: Any, penalty: Any, penalty_order: Any, ji
 
 
 def fit_surface(
-    names: Sequence[str], values: Floats, *, n_basis: int = N_BASIS
+    names: Sequence[str], values: Floats, weights: Floats | None, *, n_basis: int = N_BASIS
 ) -> tuple[Basis, Floats]:
     """Fit a surface over two or three coordinates, with the options of `SpatialBasis`."""
     check_integer(n_basis, "n_basis", _FEWEST_COLUMNS, _MOST_COLUMNS)
@@ -81,6 +94,8 @@ def fit_surface(
         f"A surface of {values.shape[1]:,} rows with {n_basis} columns",
         "Lower n_basis.",
     )
-    basis, columns = fit_thin_plate(values, int(n_basis))
+    basis, columns = fit_robustly(
+        lambda points: fit_thin_plate(points, weights, int(n_basis)), values, weights
+    )
     warn_if_unpenalised(basis, names)
     return basis, columns

@@ -89,6 +89,7 @@ def constant_basis(value: float) -> SplineBasis:
 
 def fit_spline(
     ordered: Floats,
+    shares: Floats,
     distinct: Floats,
     *,
     n_knots: int,
@@ -97,7 +98,10 @@ def fit_spline(
     order: int,
     jitter: float | None,
 ) -> SplineBasis:
-    """Build the whitened basis for a sorted column that has two or more distinct values."""
+    """Build the whitened basis for a sorted column that has two or more distinct values.
+
+    `shares` are the rows' weights, and sum to one.
+    """
     span = ordered[-1] - ordered[0]
     even = jitter is not None or penalty == "difference"
     if even:
@@ -111,7 +115,7 @@ def fit_spline(
     padded = np.concatenate([unit_knots[0] - steps[::-1], unit_knots, unit_knots[-1] + steps])
 
     pieces = _polynomial_pieces(padded, degree)
-    rows, means = _summarise_rows(ordered, knots, pieces)
+    rows, means = _summarise_rows(ordered, shares, knots, pieces)
     free, penalised = _split_by_penalty(padded, degree, penalty, order)
     if jitter is None:
         free = free[:, : len(distinct) - 1]
@@ -142,7 +146,9 @@ def _polynomial_pieces(padded: Floats, degree: int) -> Floats:
     return np.stack(taylor, axis=1)
 
 
-def _summarise_rows(ordered: Floats, knots: Floats, pieces: Floats) -> tuple[Floats, Floats]:
+def _summarise_rows(
+    ordered: Floats, shares: Floats, knots: Floats, pieces: Floats
+) -> tuple[Floats, Floats]:
     """Return a few rows R such that RᵀR is the B-splines' training covariance, and their means.
 
     Working with R and not with RᵀR keeps the small directions of a skewed column accurate.
@@ -158,9 +164,9 @@ def _summarise_rows(ordered: Floats, knots: Floats, pieces: Floats) -> tuple[Flo
     extent[extent == 0] = half_widths[extent == 0]
     local = (ordered - np.repeat(lowest, counts)) / np.repeat(extent, counts)
     moments = np.empty((len(occupied), 2 * n_powers - 1))
-    powers = np.ones(len(ordered))
+    powers = shares.copy()
     for power in range(moments.shape[1]):
-        moments[:, power] = np.add.reduceat(powers, starts) / len(ordered)
+        moments[:, power] = np.add.reduceat(powers, starts)
         powers *= local
 
     offsets = (lowest - (knots[occupied] + half_widths)) / half_widths

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from scipy.spatial.distance import cdist
 
 from sksurv_bayes._terms.base import TermBlock
@@ -63,20 +64,23 @@ class ThinPlateBasis:
         return block
 
 
-def fit_thin_plate(values: Floats, n_basis: int) -> tuple[ThinPlateBasis, Floats]:
-    """Return the basis for (coordinates, rows), and its values on those rows."""
+def fit_thin_plate(
+    values: Floats, counts: Floats | None, n_basis: int
+) -> tuple[ThinPlateBasis, Floats]:
+    """Return the basis for (coordinates, rows) with these weights, and its values on those rows."""
     n_dimensions, n_rows = values.shape
-    centre = values.mean(axis=1)
+    shares = np.full(n_rows, 1 / n_rows) if counts is None else counts / counts.sum()
+    centre = values @ shares
     if not np.ptp(values, axis=1).any():
         nothing = np.zeros((1, n_dimensions))
         basis = ThinPlateBasis(centre, 1.0, nothing[:0], nothing[0], nothing, 1, np.zeros(1))
         return basis, np.zeros((1, n_rows))
     points = values - centre[:, None]
-    radius = float(np.sqrt(np.einsum("ij,ij->", points, points) / n_rows))
+    radius = float(np.sqrt(np.einsum("ij,ij,j->", points, points, shares)))
     points /= radius
 
     knots = _farthest_points(points, n_basis + 1)
-    directions = _trend_directions(points, knots)
+    directions = _trend_directions(points * np.sqrt(shares), knots)
     bending = _bending_root(knots, directions)
     n_trend = directions.shape[1]
     whitening = np.zeros((n_dimensions + len(knots), n_trend + bending.shape[1]))
@@ -84,10 +88,12 @@ def fit_thin_plate(values: Floats, n_basis: int) -> tuple[ThinPlateBasis, Floats
     whitening[n_dimensions:, n_trend:] = bending
 
     features = _features(points, knots)
-    means = features.mean(axis=1)
+    means = features @ shares
     identity = np.eye(whitening.shape[1])
     to_columns, scales = unit_free_prior(
-        _covariance_root(features, means, whitening), identity[:, :n_trend], identity[:, n_trend:]
+        _covariance_root(features, shares, means, whitening),
+        identity[:, :n_trend],
+        identity[:, n_trend:],
     )
     weights = np.ascontiguousarray((whitening @ to_columns).T)
     basis = ThinPlateBasis(centre, radius, knots, means, weights, n_trend, scales)
@@ -100,8 +106,9 @@ def _farthest_points(points: Floats, most: int) -> Floats:
     Only distances decide, so the choice turns with the map and ignores the order of the rows.
     Points that symmetry ties, as on a grid, are taken together or not at all.
     """
-    from_centre = np.einsum("ij,ij->j", points, points)
-    by_row = np.ascontiguousarray(points.T)
+    # Each place counts once, so that neither repeats nor weights move the knots.
+    by_row = np.ascontiguousarray(pd.DataFrame(points.T).drop_duplicates())
+    from_centre = ((by_row - by_row.mean(axis=0)) ** 2).sum(axis=1)
     gaps = np.full(len(by_row), np.inf)
     chosen: list[int] = []
     while len(chosen) < most and (widest := gaps.max()) > _RESOLUTION**2:
@@ -130,8 +137,8 @@ def _distinct_places(by_row: Floats, rows: Ints, most: int) -> Ints:
 
 
 def _trend_directions(points: Floats, knots: Floats) -> Floats:
-    """Return the principal axes along which the points vary, pointing to the first knot."""
-    axes, sds = principal_axes(np.linalg.qr(points.T, mode="r") / np.sqrt(points.shape[1]))
+    """Return the principal axes along which weighted points vary, pointing to the first knot."""
+    axes, sds = principal_axes(np.asarray(np.linalg.qr(points.T, mode="r")))
     axes = axes[:, sds > _RESOLUTION]
     return axes * np.where(knots[0] @ axes < 0, -1.0, 1.0)
 
@@ -148,16 +155,17 @@ def _bending_root(knots: Floats, directions: Floats) -> Floats:
     return root @ axes.T if usable.all() else root
 
 
-def _covariance_root(features: Floats, means: Floats, whitening: Floats) -> Floats:
+def _covariance_root(features: Floats, shares: Floats, means: Floats, whitening: Floats) -> Floats:
     """Return R such that RᵀR is the covariance of the whitened features over the rows."""
     covariance = np.zeros((whitening.shape[1],) * 2)
     for start in range(0, features.shape[1], _GRAM_ROWS):
         chunk = whitening.T @ (features[:, start : start + _GRAM_ROWS] - means[:, None])
+        chunk *= np.sqrt(shares[start : start + _GRAM_ROWS])
         covariance += chunk @ chunk.T
     # Decomposing the correlations keeps small columns as accurate as large ones.
     norms = np.sqrt(np.diag(covariance))
     variances, axes = np.linalg.eigh(covariance / norms / norms[:, None])
-    return np.sqrt(np.maximum(variances, 0) / features.shape[1])[:, None] * axes.T * norms
+    return np.sqrt(np.maximum(variances, 0))[:, None] * axes.T * norms
 
 
 def _features(points: Floats, knots: Floats) -> Floats:

@@ -16,7 +16,7 @@ from sksurv_bayes._tables import (
     numeric_matrix,
     numeric_values,
 )
-from sksurv_bayes._typing import Floats, Ints
+from sksurv_bayes._typing import Bools, Floats, Ints
 
 # ("column", name), ("number", value), ("is", column, text), or an operation and its operands.
 # It is plain data, and the two tables below are all that it can ask for.
@@ -87,14 +87,29 @@ def inputs_of(variables: Sequence[Variable]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(leaf[1] for one in variables for leaf in one.leaves()))
 
 
+@dataclass
+class Unseen:
+    """Lets a declared category, or `any_label`, pass though it had no training rows.
+
+    What was `met` is noted by its `LabelCodes`, as a mask and the labels. Such a row is coded as
+    the average of the known labels, or as the one in `stand_ins`.
+    """
+
+    any_label: bool
+    stand_ins: dict[Any, int] = field(default_factory=dict)
+    met: dict[Any, tuple[Bools, list[Label]]] = field(default_factory=dict)
+
+
 class Table:
     """The values of variables on some `rows` of a frame, or on all.
 
     Every row is checked, so that an error names rows by their place in the user's table.
     """
 
-    def __init__(self, frame: pd.DataFrame, rows: Ints | None = None) -> None:
-        self.frame, self.rows = frame, rows
+    def __init__(
+        self, frame: pd.DataFrame, rows: Ints | None = None, unseen: Unseen | None = None
+    ) -> None:
+        self.frame, self.rows, self.unseen = frame, rows, unseen
         self._labels: dict[Variable, tuple[Ints, list[Label]]] = {}
 
     def __len__(self) -> int:
@@ -109,6 +124,13 @@ class Table:
         if (name := variable.column) is None:
             return False
         return self._dtypes[name].kind not in "biuf" and is_text(self.frame[name])
+
+    def declared(self, variable: Variable) -> list[Label]:
+        """List the categories of a categorical column, used or not."""
+        dtype = None if variable.column is None else self._dtypes[variable.column]
+        if not isinstance(dtype, pd.CategoricalDtype):
+            return []
+        return factorize_labels(pd.Series(dtype.categories, name=variable.name))[1]
 
     def numbers(self, variable: Variable) -> Floats:
         """Return finite numbers, which may be a view of the frame."""

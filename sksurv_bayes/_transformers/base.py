@@ -3,11 +3,11 @@
 from abc import ABC, abstractmethod
 from collections import Counter
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from sklearn import get_config
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
@@ -17,11 +17,13 @@ from sksurv_bayes._tables import (
     as_polars,
     column_names,
     read_table,
+    read_weights,
     resolve_columns,
 )
 from sksurv_bayes._transformers.assembly import Order, column_index, join_columns, plan_order
 from sksurv_bayes._transformers.names import parse_column
 from sksurv_bayes._transformers.outputs import Output
+from sksurv_bayes._typing import Floats
 
 
 @dataclass(frozen=True)
@@ -39,12 +41,15 @@ class TermTransformer(TransformerMixin, BaseEstimator, ABC):
     term_columns_: dict[str, list[str]]
     _plan: Plan
     _order: Order
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"sample_weight": True}
 
     @abstractmethod
-    def _fit_terms(self, frame: pd.DataFrame) -> list[tuple[Output, pd.DataFrame]]:
+    def _fit_terms(
+        self, frame: pd.DataFrame, weights: Floats | None
+    ) -> list[tuple[Output, pd.DataFrame]]:
         """Check the parameters, and return each fitted term with its training output."""
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, sample_weight: ArrayLike | None = None) -> Self:
         """Learn the terms from the training rows.
 
         Parameters
@@ -53,16 +58,20 @@ class TermTransformer(TransformerMixin, BaseEstimator, ABC):
             The training table.
         y : ignored
             Present for use in a Pipeline.
+        sample_weight : array-like of shape (n_samples,), optional
+            The weights of the estimator's fit. With metadata routing they arrive unasked.
 
         Returns
         -------
         self
             The fitted transformer.
         """
-        self._fit(X)
+        self._fit(X, sample_weight)
         return self
 
-    def fit_transform(self, X: Any, y: Any = None) -> pd.DataFrame:
+    def fit_transform(
+        self, X: Any, y: Any = None, sample_weight: ArrayLike | None = None
+    ) -> pd.DataFrame:
         """Learn the terms and return the transformed training table.
 
         Parameters
@@ -71,13 +80,15 @@ class TermTransformer(TransformerMixin, BaseEstimator, ABC):
             The training table.
         y : ignored
             Present for use in a Pipeline.
+        sample_weight : array-like of shape (n_samples,), optional
+            The weights of the estimator's fit. With metadata routing they arrive unasked.
 
         Returns
         -------
         DataFrame
             X with each term in the place of its columns.
         """
-        return self._assemble(*self._fit(X))
+        return self._assemble(*self._fit(X, sample_weight))
 
     def transform(self, X: Any) -> pd.DataFrame:
         """Replace the terms' columns, and pass the others through.
@@ -128,7 +139,7 @@ class TermTransformer(TransformerMixin, BaseEstimator, ABC):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.string = True
+        tags.input_tags.string = tags.input_tags.sparse = True
         tags.transformer_tags.preserves_dtype = []  # the output is a table of mixed types
         return tags
 
@@ -144,10 +155,11 @@ class TermTransformer(TransformerMixin, BaseEstimator, ABC):
         position = {name: index for index, name in enumerate(frame.columns.tolist())}
         return [position[name] for name in chosen]
 
-    def _fit(self, X: Any) -> tuple[pd.DataFrame, list[pd.DataFrame]]:
+    def _fit(self, X: Any, sample_weight: Any) -> tuple[pd.DataFrame, list[pd.DataFrame]]:
         self.__dict__.pop("term_columns_", None)  # a failed refit must not leave a half-old state
         frame = read_table(self, X, reset=True)
-        fitted = self._fit_terms(frame)
+        weights = read_weights(sample_weight, len(frame))
+        fitted = self._fit_terms(frame, weights if np.ptp(weights) else None)
         names = frame.columns.tolist()
         outputs = [output for output, _ in fitted]
         _refuse_repeated_terms([term for one in outputs for term in one.sources(names)], names)

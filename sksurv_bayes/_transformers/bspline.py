@@ -6,6 +6,7 @@ from sksurv_bayes._tables import Columns, is_numeric
 from sksurv_bayes._terms.smooth import N_KNOTS, check_smooth, fit_smooth
 from sksurv_bayes._transformers.base import TermTransformer, raw_columns
 from sksurv_bayes._transformers.outputs import Output, fit_basis
+from sksurv_bayes._typing import Floats
 
 # With fewer values a column is more likely a code or a count than a measurement.
 _ENOUGH_VALUES = 10
@@ -75,15 +76,20 @@ class BSplineBasis(TermTransformer):
         self.penalty_order = penalty_order
         self.jitter = jitter
 
-    def _fit_terms(self, frame: pd.DataFrame) -> list[tuple[Output, pd.DataFrame]]:
+    def _fit_terms(
+        self, frame: pd.DataFrame, weights: Floats | None
+    ) -> list[tuple[Output, pd.DataFrame]]:
         names = ("n_knots", "degree", "penalty", "penalty_order", "jitter")
         options = {name: getattr(self, name) for name in names}
         check_smooth(**options)  # Also if no column turns out to suit a smooth.
         if self.columns is None:
-            positions = [position for position, name in raw_columns(frame) if _suits(frame[name])]
+            counted = frame if weights is None else frame[weights > 0]
+            positions = [position for position, name in raw_columns(frame) if _suits(counted[name])]
         else:
             positions = self._chosen_positions(frame, self.columns, "columns")
-        return [fit_basis(fit_smooth, frame, [position], **options) for position in positions]
+        return [
+            fit_basis(fit_smooth, frame, [position], weights, **options) for position in positions
+        ]
 
 
 def _suits(series: pd.Series) -> bool:

@@ -12,6 +12,7 @@ from scipy.linalg import norm
 from sksurv_bayes._tables import (
     Columns,
     Label,
+    LabelIndex,
     describe_rows,
     factorize_labels,
     is_numeric,
@@ -23,7 +24,7 @@ from sksurv_bayes._terms.level_tags import encode_levels
 from sksurv_bayes._transformers.base import TermTransformer, raw_columns
 from sksurv_bayes._transformers.names import format_levels, format_slope
 from sksurv_bayes._transformers.outputs import Output
-from sksurv_bayes._typing import Ints
+from sksurv_bayes._typing import Floats, Ints
 from sksurv_bayes.exceptions import DataWarning
 
 # Past this many spare levels, copying them all to add an unseen one would dominate a small batch.
@@ -54,10 +55,11 @@ class FrailtyOutput:
     def encode(self, frame: pd.DataFrame) -> pd.DataFrame:
         codes, labels = factorize_labels(frame[frame.columns[self.replaces[0]]])
         if self not in _CODES:
-            _CODES[self] = {label: code for code, label in enumerate(self.labels)}
+            _CODES[self] = LabelIndex(self.labels)
         known = _CODES[self]
         dtype = self.dtype()
-        new_codes = np.array([*(known.get(label, -1) for label in labels), -1])
+        new_codes = known.codes(labels)
+        known.warn_of_other_type(labels, new_codes, frame.columns[self.replaces[0]])
         unseen = np.flatnonzero(new_codes[:-1] < 0)
         if len(unseen):
             kept = dtype.categories
@@ -85,7 +87,7 @@ class FrailtyOutput:
 
 # Look-ups that make one row cheap among 100,000 levels. They are kept outside the terms, so that
 # fitted state stays plain data, and are rebuilt on first use after loading.
-_CODES: WeakKeyDictionary[FrailtyOutput, dict[Label, int]] = WeakKeyDictionary()
+_CODES: WeakKeyDictionary[FrailtyOutput, LabelIndex] = WeakKeyDictionary()
 _DTYPES: WeakKeyDictionary[FrailtyOutput, pd.CategoricalDtype] = WeakKeyDictionary()
 
 
@@ -129,7 +131,9 @@ class FrailtyEncoder(TermTransformer):
         self.columns = columns
         self.slope = slope
 
-    def _fit_terms(self, frame: pd.DataFrame) -> list[tuple[Output, pd.DataFrame]]:
+    def _fit_terms(
+        self, frame: pd.DataFrame, weights: Floats | None
+    ) -> list[tuple[Output, pd.DataFrame]]:
         slopes = [] if self.slope is None else self._chosen_positions(frame, self.slope, "slope")
         if self.columns is None:
             groups = _default_groups(frame, slopes)

@@ -36,12 +36,16 @@ class Output(Protocol):
 
 @dataclass(frozen=True)
 class BasisOutput:
-    """The `Output` of a `Basis`, which was fitted on `n_rows`."""
+    """The `Output` of a `Basis`, which was fitted on `n_rows`.
+
+    Names record sds that count every row once. `scales` has them, unless the basis's own are those.
+    """
 
     replaces: list[int]
     basis: Basis
     fingerprint: Fingerprint | None
     n_rows: int
+    scales: Floats | None
 
     def sources(self, names: Sequence[str]) -> dict[str, list[str]]:
         inputs = [names[position] for position in self.replaces]
@@ -49,7 +53,8 @@ class BasisOutput:
 
     def output_names(self, names: Sequence[str]) -> list[str]:
         ((term, inputs),) = self.sources(names).items()
-        origin, scales = Origin(self.basis.kind, term, tuple(inputs)), self.basis.scales.tolist()
+        origin = Origin(self.basis.kind, term, tuple(inputs))
+        scales = (self.basis.scales if self.scales is None else self.scales).tolist()
         output: list[str] = []
         for name, blocks in groupby(self.basis.blocks(inputs), lambda block: block.name):
             roles, labels = zip(*((b.role, one) for b in blocks for one in b.labels), strict=True)
@@ -72,10 +77,18 @@ def fit_basis(
     fit: Callable[..., tuple[Basis, Floats]],
     frame: pd.DataFrame,
     positions: list[int],
+    weights: Floats | None,
     **options: Any,
 ) -> tuple[Output, pd.DataFrame]:
     """Call a basis's fitting function on some columns; return the output and its training table."""
     names = frame.columns[positions].tolist()
-    basis, columns = fit(names, numeric_matrix(frame, positions).T, **options)
-    output = BasisOutput(positions, basis, fit_fingerprint(columns), len(frame))
+    values = numeric_matrix(frame, positions).T
+    if weights is None or weights.all():
+        basis, columns = fit(names, values, weights, **options)
+    else:
+        basis, _ = fit(names, values[:, weights > 0], weights[weights > 0], **options)
+        columns = basis.evaluate(values)
+    # A ridge leaves outliers out of its sds.
+    scales = None if weights is None and basis.kind != "ridge" else columns.std(axis=1)
+    output = BasisOutput(positions, basis, fit_fingerprint(columns), len(frame), scales)
     return output, output.marked(columns, frame.index)

@@ -6,6 +6,7 @@ from sksurv_bayes._tables import Columns, is_numeric
 from sksurv_bayes._terms.ridge import fit_ridge
 from sksurv_bayes._transformers.base import TermTransformer, raw_columns
 from sksurv_bayes._transformers.outputs import Output, fit_basis
+from sksurv_bayes._typing import Floats
 
 
 class RidgeBlock(TermTransformer):
@@ -44,7 +45,9 @@ class RidgeBlock(TermTransformer):
         self.columns = columns
         self.name = name
 
-    def _fit_terms(self, frame: pd.DataFrame) -> list[tuple[Output, pd.DataFrame]]:
+    def _fit_terms(
+        self, frame: pd.DataFrame, weights: Floats | None
+    ) -> list[tuple[Output, pd.DataFrame]]:
         if self.columns is None:
             dtypes = frame.dtypes.tolist()
             positions = [
@@ -54,4 +57,6 @@ class RidgeBlock(TermTransformer):
             ]
         else:
             positions = self._chosen_positions(frame, self.columns, "columns")
-        return [fit_basis(fit_ridge, frame, positions, name=self.name)] if positions else []
+        return (
+            [fit_basis(fit_ridge, frame, positions, weights, name=self.name)] if positions else []
+        )

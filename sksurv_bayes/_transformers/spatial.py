@@ -6,6 +6,7 @@ from sksurv_bayes._tables import Columns, is_numeric
 from sksurv_bayes._terms.smooth import N_BASIS, fit_surface
 from sksurv_bayes._transformers.base import TermTransformer, raw_columns
 from sksurv_bayes._transformers.outputs import Output, fit_basis
+from sksurv_bayes._typing import Floats
 
 
 class SpatialBasis(TermTransformer):
@@ -54,7 +55,9 @@ class SpatialBasis(TermTransformer):
         self.columns = columns
         self.n_basis = n_basis
 
-    def _fit_terms(self, frame: pd.DataFrame) -> list[tuple[Output, pd.DataFrame]]:
+    def _fit_terms(
+        self, frame: pd.DataFrame, weights: Floats | None
+    ) -> list[tuple[Output, pd.DataFrame]]:
         if self.columns is None:
             positions = [at for at, name in raw_columns(frame) if is_numeric(frame[name])]
         else:
@@ -65,4 +68,4 @@ class SpatialBasis(TermTransformer):
                 f"{frame.columns[positions[:5]].tolist()}. List them in columns; for a single "
                 "column, use BSplineBasis."
             )
-        return [fit_basis(fit_surface, frame, positions, n_basis=self.n_basis)]
+        return [fit_basis(fit_surface, frame, positions, weights, n_basis=self.n_basis)]

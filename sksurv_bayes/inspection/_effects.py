@@ -7,17 +7,24 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from sksurv_bayes._design.outcome import read_weights
 from sksurv_bayes._estimators.fitted import (
     Fitted,
     index_of,
-    unwrap,
+    unwrap_for_curves,
 )
 from sksurv_bayes._hazards.block import HazardBlock
+from sksurv_bayes._hazards.caution import widened
 from sksurv_bayes._hazards.population import Population
-from sksurv_bayes._hazards.rows import Hazards, for_each_block
+from sksurv_bayes._hazards.rows import Hazards, for_each_block, with_bands
 from sksurv_bayes._hazards.times import read_horizon
-from sksurv_bayes._posterior.tables import Results, Summary, summarise_draws, tail_probability
+from sksurv_bayes._posterior.tables import (
+    Results,
+    Summary,
+    long_form,
+    summarise_draws,
+    tail_probability,
+)
+from sksurv_bayes._tables import read_weights
 from sksurv_bayes._tables.what_if import RawTable, key_name
 from sksurv_bayes._threads import use_cores
 from sksurv_bayes._typing import Floats
@@ -64,17 +71,16 @@ def partial_dependence(
         of time.
     """
     tail_probability(level)
-    fitted, table = unwrap(model), RawTable(X)
+    fitted, table = unwrap_for_curves(model), RawTable(X)
     horizon, name = read_horizon(horizon), table.name(column)
     values = _default_grid(table, name) if grid is None else table.read_values(name, grid, "grid")
     hazards = fitted.hazards(table.changed({name: values[0]}))
-    hazards.warn_past_follow_up(horizon)
     results = Results((len(values),))
     with use_cores():
         means = _average_means(fitted, hazards, table, name, values, horizon, sample_weight)
-        for place, draws in enumerate(means):
-            results[place] = summarise_draws(draws, level)
-    return results.long_form({key_name(name): values})
+        for place, both in enumerate(means):
+            results[place] = widened(*(summarise_draws(draws, level) for draws in both))
+    return long_form(results.columns, {key_name(name): values})
 
 
 def treatment_effect(
@@ -125,11 +131,10 @@ def treatment_effect(
     tail_probability(level)
     if contrast not in ("difference", "ratio"):
         raise ValueError(f"contrast must be 'difference' or 'ratio'; got {contrast!r}.")
-    fitted, table = unwrap(model), RawTable(X)
+    fitted, table = unwrap_for_curves(model), RawTable(X)
     horizon, name = read_horizon(horizon), table.name(column)
     arms = _arms(table, name, values)
     hazards = fitted.hazards(table.changed({name: arms[0]}))
-    hazards.warn_past_follow_up(horizon)
 
     def compare(control: Floats, treated: Floats) -> Summary:
         if contrast == "difference":
@@ -141,16 +146,29 @@ def treatment_effect(
     if average:
         with use_cores():
             means = _average_means(fitted, hazards, table, name, arms, horizon, sample_weight)
-            return pd.DataFrame(compare(*(draws[None] for draws in means)))
+            both = (
+                compare(control[None], treated[None])
+                for control, treated in zip(*means, strict=True)
+            )
+            return pd.DataFrame(widened(*both))
     if sample_weight is not None:
         raise ValueError("sample_weight is for the average. Leave it out with average=False.")
-    results = Results((len(table.frame),), "prob_longer")
 
-    def visit(blocks: list[HazardBlock]) -> None:
-        results[blocks[0].positions] = compare(*(one.restricted_mean(horizon) for one in blocks))
+    def summarise(models: list[Hazards]) -> Summary:
+        results = Results((len(table.frame),), "prob_longer")
 
-    for_each_block([hazards, hazards.of(fitted.rows(table.changed({name: arms[1]})))], visit)
-    return pd.DataFrame(results.columns, index_of(X))
+        def visit(blocks: list[HazardBlock]) -> None:
+            results[blocks[0].positions] = compare(
+                *(one.restricted_mean(horizon) for one in blocks)
+            )
+
+        for_each_block(models, visit)
+        return results.columns
+
+    arm_hazards = [hazards, hazards.of(fitted.rows(table.changed({name: arms[1]})))]
+    for arm in arm_hazards:
+        arm.warn_past_follow_up(horizon)
+    return pd.DataFrame(with_bands(summarise, arm_hazards, np.array([horizon])), index_of(X))
 
 
 def _average_means(
@@ -161,21 +179,30 @@ def _average_means(
     values: pd.Index,
     horizon: float,
     sample_weight: Any,
-) -> Iterator[Floats]:
-    """Yield draws of the average restricted mean at each value; `first` has the first value.
+) -> Iterator[tuple[Floats, Floats]]:
+    """Yield draws of the average restricted mean at each value, plain and cautious.
 
+    `first` has the first value.
     Setting a column usually moves every row's log hazard alike, so the rows are condensed once.
     Where the model says that it does, one row gives the shift.
     """
     weights, additive = read_weights(sample_weight, len(first)), fitted.is_additive_in(name)
     shares = weights / weights.sum()
-    population = Population(first, shares)
-    yield population.restricted_mean(horizon, first.rows.take(slice(1)))
-    for value in values[1:]:
-        rows = fitted.rows(table.changed({name: value}, slice(1 if additive else None)))
-        if not additive and not rows.is_shift_of(population.rows):
-            population = Population(first.of(rows), shares)
-        yield population.restricted_mean(horizon, rows.take(slice(1)))
+    fitted.warn_of_biased_averages()
+
+    def populations(hazards: Hazards) -> tuple[Population, Population | None]:
+        hazards.warn_past_follow_up(horizon, shares)
+        plain = Population(hazards, shares)
+        return plain, plain.cautious(np.array([horizon]))
+
+    (plain, cautious), rows = populations(first), first.rows
+    for place, value in enumerate(values):
+        if place:
+            rows = fitted.rows(table.changed({name: value}, slice(1 if additive else None)))
+            if not additive and not rows.is_shift_of(plain.rows):
+                plain, cautious = populations(first.of(rows))
+        means = plain.restricted_mean(horizon, rows.take(slice(1)))
+        yield means, cautious.restricted_mean(horizon, rows.take(slice(1))) if cautious else means
 
 
 def _default_grid(table: RawTable, name: str) -> pd.Index:

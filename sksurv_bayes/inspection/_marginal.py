@@ -6,12 +6,18 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from sksurv_bayes._design.outcome import read_weights
-from sksurv_bayes._estimators.fitted import unwrap
+from sksurv_bayes._estimators.fitted import unwrap_for_curves
+from sksurv_bayes._hazards.caution import widened
 from sksurv_bayes._hazards.population import Population
 from sksurv_bayes._hazards.times import TIMES_AT_ONCE, read_times
-from sksurv_bayes._posterior.tables import Results, summarise_draws, tail_probability
-from sksurv_bayes._tables import as_frame, describe_rows, resolve_columns
+from sksurv_bayes._posterior.tables import (
+    Results,
+    Summary,
+    long_form,
+    summarise_draws,
+    tail_probability,
+)
+from sksurv_bayes._tables import as_frame, describe_rows, read_weights, resolve_columns
 from sksurv_bayes._tables.what_if import key_name
 from sksurv_bayes._threads import chunks, use_cores
 from sksurv_bayes._typing import Floats, Ints
@@ -53,25 +59,40 @@ def marginal_survival(
         are in sorted order, and the times in the order given.
     """
     tail_probability(level)
-    fitted, times = unwrap(model), read_times(times)
+    fitted, times = unwrap_for_curves(model), read_times(times)
     hazards = fitted.hazards(X)
+    fitted.warn_of_biased_averages()
     weights = read_weights(sample_weight, len(hazards))
     labels, groups = _subgroups(as_frame(X), by, weights)
-    results, order = Results((len(groups), len(times))), np.argsort(times)
+    results = Results((len(groups), len(times)))
     with use_cores():
         for place, group in enumerate(groups):
-            members = hazards.of(hazards.rows.take(group))
-            population = Population(members, weights[group] / weights[group].sum())
-            before: Floats = np.ones((1, hazards.draws.n_draws))
-            for part in chunks(len(times), TIMES_AT_ONCE):
-                curves = population.survival(times[order[part]])
-                # Interpolation may not take a curve upwards, or out of [0, 1].
-                curves = np.minimum.accumulate(np.clip(curves, 0.0, before), axis=0)
-                before = curves[-1:].copy()
-                results[place, order[part]] = summarise_draws(curves, level)
-    table = results.long_form({"group": np.arange(len(groups)), "time": times})
+            members, shares = (
+                hazards.of(hazards.rows.take(group)),
+                weights[group] / weights[group].sum(),
+            )
+            members.warn_past_follow_up(times, shares)
+            results[place] = _summarise(Population(members, shares), times, level)
+    table = long_form(results.columns, {"group": np.arange(len(groups)), "time": times})
     keys = labels.iloc[table.pop("group")].reset_index(drop=True)
     return pd.concat([keys.rename(columns=lambda name: key_name(name, "time")), table], axis=1)
+
+
+def _summarise(population: Population, times: Floats, level: float) -> Summary:
+    def summarise(own: Population) -> Summary:
+        results, order = Results((len(times),)), np.argsort(times)
+        before: Floats | float = 1.0
+        for part in chunks(len(times), TIMES_AT_ONCE):
+            curves = np.clip(own.survival(times[order[part]]), 0.0, before)
+            if own is population:  # Interpolation may not take a curve upwards.
+                curves = np.minimum.accumulate(curves, axis=0)
+                before = curves[-1:].copy()
+            results[order[part]] = summarise_draws(curves, level)
+        return results.columns
+
+    cautious = population.cautious(times)
+    plain = summarise(population)
+    return plain if cautious is None else widened(plain, summarise(cautious))
 
 
 def _subgroups(frame: pd.DataFrame, by: Any, weights: Floats) -> tuple[pd.DataFrame, list[Ints]]:

@@ -64,6 +64,7 @@ def check_proportional_hazards(
         An effect that these rows cannot test has ``df`` 0 and ``p_value`` 1.
     """
     observed = observe(model, X, y, sample_weight)
+    observed.fitted.refuse_sandwich("This test", "Look at plot_schoenfeld or the residuals.")
     with use_cores():
         checked = TimeScores(observed)
         effects = checked.effects

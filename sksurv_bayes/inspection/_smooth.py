@@ -1,6 +1,5 @@
 """The effect of one column, or of a set of coordinates, on the log hazard."""
 
-from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
@@ -8,14 +7,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.spatial import ConvexHull, QhullError
-from scipy.special import ndtr, ndtri
 
 from sksurv_bayes._design.encoding import Encoding
 from sksurv_bayes._design.layout import Layout, Rows
 from sksurv_bayes._estimators.fitted import Fitted, unwrap
 from sksurv_bayes._memory import require_memory
-from sksurv_bayes._posterior.joint import JointPosterior
-from sksurv_bayes._posterior.tables import summarise_normal, tail_probability
+from sksurv_bayes._posterior.dense_effect import DenseEffect
+from sksurv_bayes._posterior.draws import Draws
+from sksurv_bayes._posterior.tables import Summary, tail_probability
 from sksurv_bayes._tables import as_frame, is_numeric, numeric_matrix, resolve_columns
 from sksurv_bayes._tables.what_if import RawTable, key_name
 from sksurv_bayes._threads import chunks, use_cores
@@ -57,7 +56,7 @@ def smooth_effect(
     DataFrame
         The grid under the column's name, then ``mean``, ``sd``, ``lower`` and ``upper``.
     """
-    tail = tail_probability(level)
+    tail_probability(level)
     fitted, table = unwrap(model), RawTable(X)
     name = table.name(column)
     if grid is not None:
@@ -69,11 +68,9 @@ def smooth_effect(
         values = table.distinct(name)
     with use_cores():
         effect = _isolate(fitted, table, pd.DataFrame({name: values}))
-        mean, sd = effect.moments()
-        summary = summarise_normal(mean, sd, level)
+        summary, _ = fitted.posterior.effect_summary(effect, level)
         if simultaneous:
-            multiple = max(effect.largest_deviation(mean, sd, level), ndtri(1 - tail))
-            summary |= {"lower": mean - multiple * sd, "upper": mean + multiple * sd}
+            summary = _throughout(effect, fitted.posterior.draws, summary, level)
     return pd.DataFrame({key_name(name): values, **summary})
 
 
@@ -120,44 +117,27 @@ def spatial_effect(
             raise ValueError(f"grid must have the columns {names}; got {list(frame.columns)[:5]}.")
         points = numeric_matrix(frame)
     with use_cores():
-        mean, sd = _isolate(fitted, table, pd.DataFrame(points, columns=names)).moments()
+        effect = _isolate(fitted, table, pd.DataFrame(points, columns=names))
+        summary, positive = fitted.posterior.effect_summary(effect, level)
     keys = {key_name(name, "prob_positive"): points[:, at] for at, name in enumerate(names)}
-    positive = ndtr(mean / np.maximum(sd, 1e-300))
-    return pd.DataFrame({**keys, **summarise_normal(mean, sd, level), "prob_positive": positive})
+    return pd.DataFrame({**keys, **summary, "prob_positive": positive})
 
 
-@dataclass(frozen=True)
-class _Effect:
-    """Some dense columns at each point of a grid. They are centred over the training rows."""
-
-    posterior: JointPosterior
-    columns: Bools
-    design: Floats
-    beyond_span: dict[str, Floats]
-
-    def moments(self) -> tuple[Floats, Floats]:
-        state, moments, dense = self.posterior.state, self.posterior.moments, len(self.columns)
-        root = moments.effects_root[:dense][self.columns]
-        variances = ((self.design @ (root @ root.T)) * self.design).sum(axis=1)
-        for name, block in self.beyond_span.items():
-            variances += (block**2).sum(axis=1) * state.mean_square(name)
-        mean = self.design @ moments.effects[:dense][self.columns]
-        return mean, np.sqrt(np.maximum(variances, 0.0))
-
-    def largest_deviation(self, mean: Floats, sd: Floats, level: float) -> float:
-        """Return the number of sds within which a share `level` of the curves stay throughout."""
-        draws = self.posterior.draws
-        effects = draws.dense_effects(slice(len(self.columns)))[self.columns]
-        largest, scale = np.zeros(draws.n_draws), np.where(sd > 1e-9 * sd.max(), sd, np.inf)
-        for part in chunks(len(mean), _POINTS_AT_ONCE):
-            apart = self.design[part] @ effects - mean[part, None]
-            for name, block in self.beyond_span.items():
-                apart += block[part] @ draws.beyond_span(name, block.shape[1])
-            largest = np.maximum(largest, (np.abs(apart) / scale[part, None]).max(axis=0))
-        return float(np.quantile(largest, level))
+def _throughout(effect: DenseEffect, draws: Draws, pointwise: Summary, level: float) -> Summary:
+    """Widen a band about its mean until a share `level` of the curves stay within it."""
+    mean, sd = pointwise["mean"], pointwise["sd"]
+    below, above = (np.abs(pointwise[end] - mean) for end in ("lower", "upper"))
+    scales = [np.where(sd > 1e-9 * sd.max(), side, np.inf)[:, None] for side in (below, above)]
+    largest = np.zeros(draws.n_draws)
+    for part in chunks(len(mean), _POINTS_AT_ONCE):
+        apart = effect.draws(draws, part) - mean[part, None]
+        beyond = np.maximum(-apart / scales[0][part], apart / scales[1][part])
+        largest = np.maximum(largest, beyond.max(axis=0))
+    multiple = max(float(np.quantile(largest, level)), 1.0)
+    return pointwise | {"lower": mean - multiple * below, "upper": mean + multiple * above}
 
 
-def _isolate(fitted: Fitted, table: RawTable, grid: pd.DataFrame) -> _Effect:
+def _isolate(fitted: Fitted, table: RawTable, grid: pd.DataFrame) -> DenseEffect:
     """Find the design's columns that follow the grid's, by trying values through every step."""
     names, layout = grid.columns.tolist(), fitted.posterior.layout
     job = f"An effect at {len(grid):,} points"
@@ -185,7 +165,7 @@ def _isolate(fitted: Fitted, table: RawTable, grid: pd.DataFrame) -> _Effect:
     rows = encode(grid, np.zeros(len(grid), dtype=int))
     own = {term.name for term in layout.blocks if columns[term.span].any()}
     beyond = {name: block for name, block in rows.beyond_span.items() if name in own}
-    return _Effect(fitted.posterior, columns, rows.dense[:, columns], beyond)
+    return DenseEffect(np.flatnonzero(columns), rows.dense[:, columns], beyond)
 
 
 def _trial_values(table: RawTable, grid: pd.DataFrame) -> pd.DataFrame:

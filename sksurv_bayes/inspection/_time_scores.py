@@ -44,7 +44,13 @@ class TimeScores:
         if not observed.outcome.event.any():
             raise ValueError("y has no events, so there is nothing to check. Pass more rows.")
         rows, ties = observed.rows, observed.fitted.ties
-        likelihood = partial_likelihood(observed.outcome, observed.weights, rows.strata, ties=ties)
+        likelihood = partial_likelihood(
+            observed.outcome,
+            observed.weights,
+            rows.strata,
+            ties=ties,
+            frequencies=observed.fitted.counts_subjects(observed.weights),
+        )
         self.scores = RiskSetScores(likelihood, observed.fitted.posterior.moments.mean(rows))
         self.every_time = np.ones(len(likelihood.axis.times))
 

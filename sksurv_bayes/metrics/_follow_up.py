@@ -13,7 +13,7 @@ from sksurv_bayes._typing import Bools, Floats
 # Past this quantile of the times, a few rows would carry all the censoring weight.
 _HORIZON_QUANTILE = 0.9
 _N_TIMES = 32
-_JUST_BEFORE = 1 - 1e-9
+_JUST_BEFORE, _JUST_AFTER = 1 - 1e-9, 1 + 1e-10
 
 
 class FollowUp:
@@ -32,7 +32,7 @@ class FollowUp:
         if horizon is not None and not (isinstance(horizon, Real) and float(horizon) > 0):
             raise ValueError(f"horizon must be None or a positive time; got {horizon!r}.")
         self._outcome, self._score = outcome, score
-        self._times = times = np.where(outcome.event, outcome.upper, outcome.lower)
+        times = np.where(outcome.event, outcome.upper, outcome.lower)
         if horizon is None:
             first_event = outcome.upper.min() if outcome.event.any() else 0.0
             horizon = max(np.quantile(times, _HORIZON_QUANTILE), first_event)
@@ -42,11 +42,15 @@ class FollowUp:
             raise self._nothing_to_score("no row's follow-up ends")
         self.cases = outcome.upper <= self.horizon
         # What ends a row after the horizon is immaterial, and an event keeps its weights finite.
-        self.target = make_target(times / self.unit, self.cases | (times > self.horizon))
+        ends = self.cases | (times > self.horizon)
+        # An event tied with censoring was seen with the chance G(T-), so censoring comes after it.
+        self._times = times * np.where(ends, 1.0, _JUST_AFTER)
+        self.target = make_target(self._times / self.unit, ends)
 
     def even_times(self) -> Floats:
         """Return evenly spaced times from the first observed one to the horizon."""
-        return np.unique(np.linspace(self._times.min(), self.horizon, _N_TIMES))
+        first = self._times.min()
+        return np.unique(np.linspace(first, max(self.horizon, first), _N_TIMES))
 
     def event_times(self) -> Floats:
         """Return the times of the events up to the horizon, or quantiles of them if many."""

@@ -245,6 +245,7 @@ def _smooth(terms: Floats) -> Floats:
 def _training_rows(model: Any, X: Any, y: Any, sample_weight: Any, label: str) -> Observed:
     """Check that these are the training rows, as far as a model that keeps none of them can."""
     observed = observe(model, X, y, sample_weight).that_count()
+    observed.fitted.refuse_sandwich("Leaving one row out", "Cross-validate by cluster instead.")
     estimator, outcome = observed.fitted.estimator, observed.outcome
     trained = estimator.diagnostics_["n_rows"], estimator.diagnostics_["n_events"]
     given = len(observed), int(outcome.event.sum())
@@ -255,9 +256,10 @@ def _training_rows(model: Any, X: Any, y: Any, sample_weight: Any, label: str) -
             f"{these}. Leaving rows out needs the training rows and their sample_weight. For new "
             "rows, use log_likelihood_scorer."
         )
-    # A fit centres its linear columns, on the training rows with their weights.
+    # A fit centres its linear columns, on the training rows with their weights, but for outliers.
     linear = observed.rows.dense[:, : observed.fitted.posterior.layout.n_unpenalised]
-    if (np.abs(observed.weights @ linear) > 1e-4 * observed.weights.sum()).any():
+    moved = (np.abs(observed.weights @ linear) > 1e-4 * observed.weights.sum()).any()
+    if moved and not estimator.diagnostics_.get("outliers"):
         warnings.warn(
             f"{label} was fitted on columns with other means than these, so its elpd may be "
             "wrong. Pass the X and the sample_weight of the fit.",

@@ -33,6 +33,7 @@ def density_of(observed: Observed) -> Density:
     event = observed.outcome.event
     times, groups = observed.outcome.lower[event], observed.rows.strata[event]
     tied = ((times[1:] == times[:-1]) & (groups[1:] == groups[:-1])).any()
+    tied |= fitted.counts_subjects(observed.weights) and (observed.weights[event] > 1).any()
     return Density(fitted.likelihood_name(tied=bool(tied)), strata)
 
 

@@ -5,10 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sksurv_bayes._design.outcome import read_outcome, read_weights
-from sksurv_bayes._design.targets import as_floats
+from sksurv_bayes._design.outcome import read_outcome
 from sksurv_bayes._estimators.concordance import concordance_index
-from sksurv_bayes._tables import describe_rows
+from sksurv_bayes._tables import as_floats, describe_rows, read_weights
 from sksurv_bayes._typing import Floats
 
 

@@ -8,20 +8,30 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.utils.metadata_routing import MetadataRequest
 
-from sksurv_bayes._design.outcome import Outcome, read_outcome, read_weights
+from sksurv_bayes._design.outcome import Outcome, read_outcome
 from sksurv_bayes._estimators.competing import CompetingRisks
 from sksurv_bayes._estimators.concordance import concordance_index
 from sksurv_bayes._estimators.fitted import apply_steps, split_model
-from sksurv_bayes._tables import describe_rows
+from sksurv_bayes._tables import describe_rows, read_weights
 from sksurv_bayes.exceptions import DataWarning
 from sksurv_bayes.metrics._follow_up import FollowUp
 from sksurv_bayes.metrics._predictions import OtherPredictions, OwnPredictions, predictions_of
 
 
 def _scorer(function: Callable[..., float]) -> Callable[..., float]:
-    """Tell scikit-learn if a scorer takes weights: a search with several of them asks each."""
+    """Tell scikit-learn if a scorer takes weights, with metadata routing and without."""
     weighted = "sample_weight" in inspect.signature(function).parameters
+
+    def get_metadata_routing() -> MetadataRequest:
+        request = MetadataRequest(owner=function.__name__)
+        if weighted:
+            request.score.add_request(param="sample_weight", alias=True)
+        return request
+
+    vars(function)["get_metadata_routing"] = get_metadata_routing
+    # Without routing, a search with several scorers asks each for this, and has no public way.
     vars(function)["_accept_sample_weight"] = functools.partial(bool, weighted)
     return function
 

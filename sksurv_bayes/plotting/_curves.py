@@ -1,6 +1,8 @@
 """Plots over time: survival, incidence and the baseline hazard."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,9 @@ from numpy.typing import ArrayLike
 
 from sksurv_bayes import _canvas as canvas
 from sksurv_bayes._canvas import Axes
-from sksurv_bayes._estimators.fitted import unwrap_causes
+from sksurv_bayes._design.layout import Rows
+from sksurv_bayes._estimators.fitted import hazards_by_cause, unwrap, unwrap_causes
+from sksurv_bayes._hazards.rows import Hazards, PastFollowUpWarning
 from sksurv_bayes._hazards.times import read_times
 from sksurv_bayes._tables import as_frame
 from sksurv_bayes._typing import Floats
@@ -55,8 +59,10 @@ def plot_survival(
     _check_count(len(index), "rows", "Pass a few rows, or use plot_marginal_survival.")
     if labels is not None and len(labels) != len(index):
         raise ValueError(f"labels has {len(labels)} names for {len(index)} rows. Give one a row.")
-    times, step = _time_grid(model, times)
-    table = survival_curves(model, X, times, given, level)
+    with _on_grid(model, times) as (grid, step):
+        table = survival_curves(model, X, grid, given, level)
+    if times is None:
+        table = _within_follow_up(table, hazards_by_cause(model, X)[0])
     names = [f"Row {name}" if isinstance(name, int) else name for name in index.tolist()]
     ax = _draw(ax, table, names if labels is None else list(labels), "", step)
     ax.set_ylim(0, 1.02)
@@ -91,11 +97,12 @@ def plot_marginal_survival(
     matplotlib.axes.Axes
         The axes drawn on.
     """
-    times, step = _time_grid(model, times)
-    keys = marginal_survival(model, X, times[:1], by).iloc[:, :-5]
-    _check_count(len(keys), "subgroups", "Merge them, for example with pandas.qcut.")
+    with _on_grid(model, times) as (grid, step):
+        keys = marginal_survival(model, X, grid[:1], by).iloc[:, :-5]
+        _check_count(len(keys), "subgroups", "Merge them, for example with pandas.qcut.")
+        table = marginal_survival(model, X, grid, by, level)
     names = [", ".join(map(str, labels)) for labels in keys.to_numpy(dtype=object)]
-    ax = _draw(ax, marginal_survival(model, X, times, by, level), names, ", ".join(keys), step)
+    ax = _draw(ax, table, names, ", ".join(keys), step)
     ax.set_ylim(0, 1.02)
     return canvas.label_axes(ax, canvas.with_unit("Time", time_unit), "Survival probability")
 
@@ -128,8 +135,10 @@ def plot_cumulative_incidence(
     """
     if (n_rows := len(as_frame(X))) != 1:
         raise ValueError(f"X has {n_rows} rows, and this plot is for one. Pass X.iloc[[row]].")
-    times, step = _time_grid(model, times)
-    table = cumulative_incidence(model, X, times, level)
+    with _on_grid(model, times) as (grid, step):
+        table = cumulative_incidence(model, X, grid, level)
+    if times is None:
+        table = _within_follow_up(table, hazards_by_cause(model, X)[0])
     ax = _draw(ax, table, table["cause"].unique().tolist(), "Cause", step)
     ax.set_ylim(bottom=0)
     return canvas.label_axes(ax, canvas.with_unit("Time", time_unit), "Cumulative incidence")
@@ -163,30 +172,49 @@ def plot_baseline_hazard(
     matplotlib.axes.Axes
         The axes drawn on.
     """
-    grid, step = _time_grid(model, times)
-    cumulative = step if cumulative is None else cumulative
-    first = baseline_hazard(model, grid[-1:], cumulative=True)
-    _check_count(len(first), "strata", "Choose some from the table of baseline_hazard.")
-    # A hazard may be infinite at 0.
-    table = baseline_hazard(model, grid if cumulative else grid[grid > 0], cumulative, level)
+    with _on_grid(model, times) as (grid, step):
+        cumulative = step if cumulative is None else cumulative
+        first = baseline_hazard(model, grid[-1:], cumulative=True)
+        _check_count(len(first), "strata", "Choose some from the table of baseline_hazard.")
+        # A hazard may be infinite at 0.
+        table = baseline_hazard(model, grid if cumulative else grid[grid > 0], cumulative, level)
+    strata = unwrap(model).fit.hazards(Rows.of_strata(len(first)))
+    if times is None:
+        table = _within_follow_up(table, strata)
     names = first["stratum"].tolist() if "stratum" in first else [""]
     ax = _draw(ax, table, names, "Stratum", step and cumulative)
     ax.set_xlim(left=grid[0])
     ax.set_ylim(bottom=0)
+    before_end = table["upper"][table["time"] < _ends(table, strata)]
+    if step and before_end.any():  # The jump at which the last row dies would flatten the rest.
+        ax.set_ylim(top=min(ax.get_ylim()[1], 1.1 * before_end.max()))
     rate = "Baseline hazard" + ("" if time_unit is None else f" (1/{time_unit})")
     quantity = "Cumulative baseline hazard" if cumulative else rate
     return canvas.label_axes(ax, canvas.with_unit("Time", time_unit), quantity)
 
 
-def _time_grid(model: Any, times: ArrayLike | None) -> tuple[Floats, bool]:
-    """Return rising times, and whether curves jump at them."""
-    fitted = next(iter(unwrap_causes(model).values()))
+@contextmanager
+def _on_grid(model: Any, times: ArrayLike | None) -> Iterator[tuple[Floats, bool]]:
+    """Give the times to draw, and whether curves jump at them. Only a user's own times warn."""
     if times is not None:
         grid = np.unique(read_times(times))
         if len(grid) < 2:
             raise ValueError("times must have two or more different times, to draw a curve.")
-        return grid, False
-    return fitted.fit.drawing_times(_MOST_TIMES)
+        yield grid, False
+        return
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", PastFollowUpWarning)
+        yield next(iter(unwrap_causes(model).values())).fit.drawing_times(_MOST_TIMES)
+
+
+def _ends(table: pd.DataFrame, hazards: Hazards) -> Floats:
+    """Give each line of a long table the last time of its row's stratum."""
+    return np.repeat(hazards.follow_up()[0], len(table) // len(hazards))
+
+
+def _within_follow_up(table: pd.DataFrame, hazards: Hazards) -> pd.DataFrame:
+    """Stop each row's curves just past that time, so that a last jump still shows."""
+    return table.assign(time=np.minimum(table["time"], 1.01 * _ends(table, hazards)))
 
 
 def _check_count(count: int, kind: str, advice: str) -> None:

@@ -10,9 +10,16 @@ from numpy.typing import ArrayLike
 
 from sksurv_bayes._estimators.fitted import hazards_by_cause
 from sksurv_bayes._hazards.block import HazardBlock, all_causes
-from sksurv_bayes._hazards.rows import for_each_block
+from sksurv_bayes._hazards.caution import Caution
+from sksurv_bayes._hazards.rows import Hazards, for_each_block, with_bands
 from sksurv_bayes._hazards.times import read_times
-from sksurv_bayes._posterior.tables import Results, Summary, summarise_draws, tail_probability
+from sksurv_bayes._posterior.tables import (
+    Results,
+    Summary,
+    long_form,
+    summarise_draws,
+    tail_probability,
+)
 from sksurv_bayes._tables import describe_rows
 from sksurv_bayes._typing import Bools, Floats
 from sksurv_bayes.exceptions import ApproximationWarning
@@ -57,21 +64,30 @@ def survival_curves(
     causes, times = hazards_by_cause(model, X), read_times(times)
     n_rows = len(causes[0])
     survived = None if given is None else _read_given(given, n_rows)
-    results, doubtful = Results((n_rows, len(times))), np.zeros(n_rows, dtype=bool)
+    doubtful = np.zeros(n_rows, dtype=bool)
 
-    def from_the_start(blocks: list[HazardBlock]) -> None:
+    def from_the_start(results: Results, blocks: list[HazardBlock]) -> None:
         for column, total in enumerate(all_causes(block.cumulative(times) for block in blocks)):
             survival = np.exp(np.negative(total, out=total), out=total)
             results[blocks[0].positions, column] = summarise_draws(survival, level)
 
-    def from_given(survived: Floats, blocks: list[HazardBlock]) -> None:
+    def from_given(results: Results, blocks: list[HazardBlock]) -> None:
+        assert survived is not None
         rows, start = blocks[0].positions, survived[blocks[0].positions]
         weights, doubtful[rows] = _weights(np.sum([b.cumulative_at_own(start) for b in blocks], 0))
         since = all_causes(block.cumulative_since(start, times) for block in blocks)
         for column, total in enumerate(since):
             results[rows, column] = _summarise_weighted(np.exp(-total), weights, level)
 
-    for_each_block(causes, from_the_start if survived is None else partial(from_given, survived))
+    def summarise(models: list[Hazards]) -> Summary:
+        results = Results((n_rows, len(times)))
+        for_each_block(models, partial(from_the_start if given is None else from_given, results))
+        return results.columns
+
+    causes[0].warn_past_follow_up(times)
+    summary = with_bands(
+        summarise, causes, times, Caution(fading=survived is None or not survived.any())
+    )
     if doubtful.any():
         warnings.warn(
             f"The model gives almost no chance of surviving to `given` ({describe_rows(doubtful)}),"
@@ -79,7 +95,7 @@ def survival_curves(
             ApproximationWarning,
             stacklevel=2,
         )
-    return results.long_form({"row": np.arange(n_rows), "time": times})
+    return long_form(summary, {"row": np.arange(n_rows), "time": times})
 
 
 def _read_given(given: ArrayLike, n_rows: int) -> Floats:

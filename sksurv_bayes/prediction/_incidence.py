@@ -1,5 +1,6 @@
 """The probability of each competing cause."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,15 @@ from numpy.typing import ArrayLike
 
 from sksurv_bayes._estimators.fitted import hazards_by_cause, unwrap_causes
 from sksurv_bayes._hazards.block import HazardBlock
-from sksurv_bayes._hazards.rows import for_each_block
+from sksurv_bayes._hazards.rows import Hazards, for_each_block, with_bands
 from sksurv_bayes._hazards.times import read_times, thin
-from sksurv_bayes._posterior.tables import Results, summarise_draws, tail_probability
+from sksurv_bayes._posterior.tables import (
+    Results,
+    Summary,
+    long_form,
+    summarise_draws,
+    tail_probability,
+)
 from sksurv_bayes._typing import Floats
 
 # Within a step, the causes' hazards are taken to keep their proportions.
@@ -47,11 +54,16 @@ def cumulative_incidence(model: Any, X: Any, times: ArrayLike, level: float = 0.
             "incidence is 1 minus survival_curves."
         )
     hazards = hazards_by_cause(model, X)
-    results = Results((len(hazards[0]), len(causes), len(times)))
-    if len(times):
-        for_each_block(hazards, lambda blocks: _fill(results, blocks, times, level))
+
+    def summarise(models: list[Hazards]) -> Summary:
+        results = Results((len(hazards[0]), len(causes), len(times)))
+        if len(times):
+            for_each_block(models, lambda blocks: _fill(results, blocks, times, level))
+        return results.columns
+
+    hazards[0].warn_past_follow_up(times)
     keys = {"row": np.arange(len(hazards[0])), "cause": list(causes), "time": times}
-    return results.long_form(keys)
+    return long_form(with_bands(summarise, hazards, times), keys)
 
 
 def _fill(results: Results, blocks: list[HazardBlock], times: Floats, level: float) -> None:
@@ -65,13 +77,21 @@ def _fill(results: Results, blocks: list[HazardBlock], times: Floats, level: flo
     survival: Floats | float = 1.0
     incidences: list[Any] = [0.0] * len(blocks)
     for step, rises in enumerate(zip(*(block.increments(grid) for block in blocks), strict=True)):
-        total = np.maximum(sum(rises[1:], rises[0]), 1e-300)
-        fall = -np.expm1(-total) * survival
-        survival -= fall
-        fall /= total
-        for cause, rise in enumerate(rises):
-            incidences[cause] += np.multiply(rise, fall, out=rise)
+        survival, incidences = _step(survival, incidences, rises)
         if step in columns:
-            summary = summarise_draws(np.minimum(np.stack(incidences, axis=1), 1.0), level)
+            own = grid[step : step + 1]
+            _, reached = _step(survival, incidences, [block.next_jump(own) for block in blocks])
+            summary = summarise_draws(np.minimum(np.stack(reached, axis=1), 1.0), level)
             for column in columns[step]:
                 results[blocks[0].positions, :, column] = summary
+
+
+def _step(
+    survival: Floats | float, incidences: list[Any], rises: Sequence[Floats]
+) -> tuple[Floats, list[Any]]:
+    total = np.maximum(sum(rises[1:], rises[0]), 1e-300)
+    fall = -np.expm1(-total) * survival
+    each = fall / total
+    return survival - fall, [
+        so_far + rise * each for so_far, rise in zip(incidences, rises, strict=True)
+    ]

@@ -1,5 +1,6 @@
 """The survival of one subject whose covariates change over time."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,18 @@ from numpy.typing import ArrayLike
 
 from sksurv_bayes._estimators.fitted import hazards_by_cause
 from sksurv_bayes._hazards.block import all_causes
+from sksurv_bayes._hazards.caution import Caution
+from sksurv_bayes._hazards.rows import Hazards, with_bands
 from sksurv_bayes._hazards.times import read_times
-from sksurv_bayes._posterior.tables import Results, summarise_draws, tail_probability
+from sksurv_bayes._posterior.tables import (
+    Results,
+    Summary,
+    long_form,
+    summarise_draws,
+    tail_probability,
+)
 from sksurv_bayes._threads import use_cores
+from sksurv_bayes._typing import Floats
 
 
 def survival_along_path(
@@ -51,15 +61,29 @@ def survival_along_path(
         )
     # Times before the path begins count as its first start, where the curve is 1.
     clipped = np.maximum(times, start[0])
-    spells = np.searchsorted(start, clipped, side="right") - 1
-    results, so_far = Results((len(times),)), np.zeros(causes[0].draws.n_draws)
-    with use_cores():
+    spells = np.maximum(np.searchsorted(start, clipped, side="left") - 1, 0)
+
+    def summarise(models: list[Hazards]) -> Summary:
+        results, so_far = Results((len(times),)), np.zeros(causes[0].draws.n_draws)
         for row in range(spells.max(initial=-1) + 1):
-            blocks = [cause.block(np.array([row])) for cause in causes]
-            wanted, begins = np.flatnonzero(spells == row), start[row : row + 1]
-            ends = np.append(clipped[wanted], start[row : row + 2][-1])
-            totals = all_causes(block.cumulative_since(begins, ends) for block in blocks)
-            for place in wanted:
-                results[[place]] = summarise_draws(np.exp(-so_far - next(totals)), level)
-            so_far += next(totals)[0]
-    return results.long_form({"time": times})
+            wanted = np.flatnonzero(spells == row)
+            for place, total in zip(
+                wanted, _within(models, row, start, clipped[wanted]), strict=True
+            ):
+                results[[place]] = summarise_draws(np.exp(-so_far - total), level)
+            # Only the last spell has a next jump.
+            so_far += next(_within(causes, row, start, start[row : row + 2][-1:]))[0]
+        return results.columns
+
+    ends = np.minimum(np.append(start[1:], np.inf), clipped.max(initial=0.0))
+    worst = int(np.argmax(np.where(ends > start, ends, 0.0) - causes[0].follow_up()[0]))
+    causes[0].of(causes[0].rows.take([worst])).warn_past_follow_up(ends[worst])
+    with use_cores():
+        summary = with_bands(summarise, causes, times, Caution(fading=not start[0]))
+    return long_form(summary, {"time": times})
+
+
+def _within(models: list[Hazards], row: int, start: Floats, times: Floats) -> Iterator[Floats]:
+    """Yield the hazard of all causes from the start of one spell to each time."""
+    blocks = [model.block(np.array([row])) for model in models]
+    return all_causes(block.cumulative_since(start[row : row + 1], times) for block in blocks)

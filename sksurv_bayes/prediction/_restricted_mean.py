@@ -2,12 +2,14 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from sksurv_bayes._estimators.fitted import index_of, unwrap
+from sksurv_bayes._estimators.fitted import index_of, unwrap_for_curves
 from sksurv_bayes._hazards.block import HazardBlock
+from sksurv_bayes._hazards.rows import Hazards, with_bands
 from sksurv_bayes._hazards.times import read_horizon
-from sksurv_bayes._posterior.tables import Results, summarise_draws, tail_probability
+from sksurv_bayes._posterior.tables import Results, Summary, summarise_draws, tail_probability
 
 
 def restricted_mean(model: Any, X: Any, horizon: float, level: float = 0.95) -> pd.DataFrame:
@@ -35,12 +37,16 @@ def restricted_mean(model: Any, X: Any, horizon: float, level: float = 0.95) -> 
         If the horizon is past the last training time and the baseline is flat from there on.
     """
     tail_probability(level)
-    hazards, horizon = unwrap(model).hazards(X), read_horizon(horizon)
+    hazards, horizon = unwrap_for_curves(model).hazards(X), read_horizon(horizon)
     hazards.warn_past_follow_up(horizon)
-    results = Results((len(hazards),))
 
-    def visit(block: HazardBlock) -> None:
-        results[block.positions] = summarise_draws(block.restricted_mean(horizon), level)
+    def summarise(models: list[Hazards]) -> Summary:
+        results = Results((len(hazards),))
 
-    hazards.for_each_block(visit)
-    return pd.DataFrame(results.columns, index_of(X))
+        def visit(block: HazardBlock) -> None:
+            results[block.positions] = summarise_draws(block.restricted_mean(horizon), level)
+
+        models[0].for_each_block(visit)
+        return results.columns
+
+    return pd.DataFrame(with_bands(summarise, [hazards], np.array([horizon])), index_of(X))

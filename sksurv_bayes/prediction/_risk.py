@@ -5,7 +5,6 @@ from typing import Any
 import pandas as pd
 
 from sksurv_bayes._estimators.fitted import index_of, unwrap
-from sksurv_bayes._posterior.tables import summarise_normal
 
 
 def risk_scores(model: Any, X: Any, level: float = 0.95) -> pd.DataFrame:
@@ -26,5 +25,4 @@ def risk_scores(model: Any, X: Any, level: float = 0.95) -> pd.DataFrame:
         ``mean``, ``sd``, ``lower`` and ``upper``, with the index of X.
     """
     fitted = unwrap(model)
-    rows, moments = fitted.rows(X), fitted.posterior.moments
-    return pd.DataFrame(summarise_normal(moments.mean(rows), moments.sd(rows), level), index_of(X))
+    return pd.DataFrame(fitted.posterior.risk_summary(fitted.rows(X), level), index_of(X))

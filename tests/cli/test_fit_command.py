@@ -12,7 +12,8 @@ from sklearn.model_selection import GroupKFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 
 import sksurv_bayes as sb
-from sksurv_bayes.datasets import load_kidney
+from sksurv_bayes._cli import main
+from sksurv_bayes.datasets import load_diabetic, load_kidney
 
 KIDNEY = "fit kidney.csv --time time --event status --output m"
 
@@ -212,3 +213,17 @@ sys.exit(10 * main(["demo"]) + main("fit a --time t --event e --output m".split(
     assert finished.stdout.count("Cross-validated concordance: 0.") == 2
     assert "'cli' extra" in finished.stderr
     assert "Traceback" not in finished.stderr
+
+
+def test_clusters_and_sampling_weights(tmp_path, capsys):
+    X, y = load_diabetic()
+    weights, data, model = 1 + X["age"] / 50, tmp_path / "eyes.csv", tmp_path / "model"
+    X[["id", "trt"]].assign(t=y["time"], e=y["event"], w=weights).to_csv(data, index=False)
+    options = "--time t --event e --weights w --weight-type sampling --cluster id --cv 3"
+    assert not main(["fit", str(data), *options.split(), "--output", str(model)])
+    expected = sb.BayesianCoxPH(cluster="id", weight_type="sampling").fit(
+        X[["id", "trt"]], y, weights
+    )
+    pd.testing.assert_frame_equal(sb.load(model)[-1].summary(), expected.summary())
+    assert not main(["report", str(model), str(data), "--output", str(tmp_path / "report.html")])
+    assert "warning" not in capsys.readouterr().err

@@ -33,6 +33,7 @@ def test_other_baselines_give_sound_curves(model):
     assert_sound(model.fit(X, y), X, times=[0, 1e-300, 0.1, 5, 50, 1e4, 1e300])
 
 
+@pytest.mark.filterwarnings("ignore:The time .* is past the last training time")
 def test_scikit_survivals_methods_agree_with_the_table(fitted):
     model, X, y = fitted
     estimator, rows = model[-1], inner(model, X[:5])
@@ -72,6 +73,7 @@ def test_impossible_times_are_refused(fitted, time):
         model.predict_survival_function(X[:1])[0](time)
 
 
+@pytest.mark.filterwarnings("ignore:The time .* is past the last training time")
 def test_a_step_curve_is_right_continuous_and_flat_past_the_end(StepEstimator):
     X, y = cohort()
     model, events = StepEstimator().fit(X, y), np.sort(y["time"][y["event"]])
@@ -105,8 +107,9 @@ def test_with_no_covariates_curve_and_band_are_nelson_aalens(Estimator):
     places = np.searchsorted(steps, [1, 3, 7, 15])
     hazard, error = hazard[places], np.sqrt(variance[places])
     model = Estimator().fit(X, y)
+    # The Cox model's is Kaplan-Meier's, which is a seventh of an error away where few are left.
     # A smooth baseline pools neighbouring times, so it differs more and is more certain.
-    apart, narrowest = (1, 0.7) if "baseline" in model.posterior_.terms else (0.1, 0.95)
+    apart, narrowest = (1, 0.7) if "baseline" in model.posterior_.terms else (0.15, 0.95)
     found = baseline_hazard(model, steps[places], cumulative=True)
     assert (np.abs(found["mean"] - hazard) < apart * error).all()
     assert (found["sd"] / error).between(narrowest, 1.05).all()

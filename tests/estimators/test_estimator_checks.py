@@ -46,23 +46,15 @@ class Monotone(TakesPlainY, ESTIMATORS[3]):
     pass
 
 
-def expected_failures(estimator):
-    if getattr(estimator, "ties", None) != "efron":
-        return {}
-    reason = "Efron's rule counts tied rows and not their weights, as in R. Breslow's passes."
-    return {"check_sample_weight_equivalence_on_dense_data": reason}
-
-
 # The checks' data have few distinct times, and columns that separate them.
 @pytest.mark.filterwarnings("ignore::sksurv_bayes.exceptions.DataWarning")
 @pytest.mark.filterwarnings("ignore::sksurv_bayes.exceptions.ApproximationWarning")
-@parametrize_with_checks(
-    [Cox(), GammaProcess(), Piecewise(), Monotone()], expected_failed_checks=expected_failures
-)
+@parametrize_with_checks([Cox(), GammaProcess(), Piecewise(), Monotone()])
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 
 
 @pytest.mark.filterwarnings("ignore::sksurv_bayes.exceptions.ApproximationWarning")
+@pytest.mark.filterwarnings("ignore:The default prior holds")
 def test_weights_are_repeated_rows_under_breslows_rule():
     check_sample_weight_equivalence_on_dense_data("Cox", Cox(ties="breslow"))

@@ -87,6 +87,7 @@ def test_duplicated_columns_and_a_full_set_of_dummies(Estimator, plain):
 
 
 @pytest.mark.filterwarnings("ignore::sksurv_bayes.exceptions.ApproximationWarning")
+@pytest.mark.filterwarnings("ignore:The default prior holds")
 def test_more_columns_than_rows(Estimator):
     rng = np.random.default_rng(0)
     signal = rng.normal(size=240)
@@ -208,6 +209,7 @@ def test_every_container_gives_the_same_fit(convert):
 
 
 @pytest.mark.parametrize("order", "CF")
+@pytest.mark.filterwarnings("ignore:sample_weight is not all whole")
 def test_read_only_arrays_fit_and_no_input_changes(Estimator, order):
     X, y = cohort(columns=("age", "dose", "shift"))
     values, weights = np.array(X, order=order), np.linspace(1, 2, len(X))

@@ -91,6 +91,7 @@ def test_a_row_is_not_at_risk_at_the_moment_that_it_enters(StepEstimator):
     assert np.abs(fits[0] - fits[2]).max() > 1e-3
 
 
+@pytest.mark.filterwarnings("ignore:Many events share each time")
 def test_times_that_differ_by_rounding_are_tied(Estimator):
     X, y = cohort()
     tenths = np.ceil(y["time"])
@@ -102,6 +103,7 @@ def test_times_that_differ_by_rounding_are_tied(Estimator):
     assert_same(answers(model, X[:5], [0.1 + 0.2, 0.7]), answers(expected, X[:5], [0.3, 0.7]))
 
 
+@pytest.mark.filterwarnings("ignore:Many events share each time")
 def test_splitting_rows_in_two_changes_nothing(Estimator):
     X, y = cohort()
     time, cut = np.ceil(y["time"] * 2), np.floor(y["time"])
@@ -131,6 +133,7 @@ def test_delayed_entry_reaches_the_curves(Estimator):
     assert (curve["sd"] < 0.03).all()
 
 
+@pytest.mark.filterwarnings("ignore:Many events share each time")
 def test_integer_weights_repeat_rows_and_zero_drops_them(Estimator):
     X, y = cohort(columns=(*PLAIN, "site"))
     y = make_target(np.ceil(y["time"]), y["event"])
@@ -172,6 +175,8 @@ SPARSE_TARGETS = {
 
 
 @pytest.mark.parametrize("change", SPARSE_TARGETS.values(), ids=SPARSE_TARGETS)
+@pytest.mark.filterwarnings("ignore:Many events share each time")
+@pytest.mark.filterwarnings("ignore:The default prior holds")
 def test_awkward_targets_fit(Estimator, change):
     X, y = cohort(columns=("age", "dose"))
     assert_sound(Estimator().fit(X, change(y)), X)
@@ -187,6 +192,8 @@ def test_a_gamma_process_warns_of_a_rate_in_another_unit():
 
 
 @pytest.mark.parametrize("n_rows", [1, 2, 5])
+@pytest.mark.filterwarnings("ignore:No events fall on one side")
+@pytest.mark.filterwarnings("ignore:Several effects are so skewed")
 def test_a_handful_of_rows_fit(Estimator, n_rows):
     X = pd.DataFrame({"age": [50.0, 70, 60, 55, 65]})[:n_rows]
     y = make_target([3, 1, 4, 2, 5], [1, 1, 0, 1, 1])[:n_rows]

@@ -8,6 +8,8 @@ from sksurv_bayes import GammaProcessPH, MonotoneSplinePH, PiecewiseExponentialP
 from sksurv_bayes.prediction import baseline_hazard
 from sksurv_bayes.priors import Normal
 
+pytestmark = pytest.mark.filterwarnings("ignore:Many events share each time")
+
 
 @pytest.fixture(scope="module")
 def fitted(Estimator):

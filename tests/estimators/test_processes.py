@@ -126,6 +126,7 @@ def test_results_do_not_depend_on_n_jobs(Estimator):
     assert_same(answers(one, table[:3]), answers(three, table[:3]), atol=0)
 
 
+@pytest.mark.filterwarnings("ignore:Many events share each time")
 def test_a_pickle_does_not_grow_with_the_rows_or_with_use(Estimator):
     sizes = []
     for n_rows in (500, 4000):
@@ -194,6 +195,7 @@ def test_progress_shows_only_when_verbose(Estimator, capsys):
     assert ": 0 points" not in last
 
 
+@pytest.mark.filterwarnings("ignore:The time .* is past the last training time")
 def test_a_job_too_large_for_memory_is_refused_with_its_size(models, monkeypatch):
     monkeypatch.setattr(_memory, "total_memory", lambda: 20_000)
     for model in models:

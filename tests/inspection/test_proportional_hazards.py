@@ -45,6 +45,7 @@ def test_statistics_match_r(name):
         ("channing_entry_efron", [2.188399, 2.188399]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:sample_weight is not all whole")
 def test_weights_offsets_and_entry_match_r(name, expected):
     model, X, y, weights = r_case(name)
     table = check_proportional_hazards(model.fit(X, y, weights), X, y, sample_weight=weights)

@@ -39,6 +39,7 @@ def test_residuals_match_r(name, kind):
     ("ties", "expected"),
     [("breslow", [0.37394, -1.574475, -0.410842]), ("efron", [0.371223, -1.572814, -0.414484])],
 )
+@pytest.mark.filterwarnings("ignore:sample_weight is not all whole")
 def test_weights_and_an_offset_match_r(ties, expected):
     model, X, y, weights = r_case(f"veteran_weights_offset_{ties}")
     found = residuals(model.fit(X, y, weights), X, y, sample_weight=weights)

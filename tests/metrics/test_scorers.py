@@ -69,6 +69,8 @@ def test_scores_match_scikit_survival(estimator):
     X, y = veteran()
     model = estimator().fit(X[::2], y[::2])
     X, y, horizon = X[1::2], y[1::2], 90.5
+    # scikit-survival weighs an event by G(T) and not G(T-), so its ties are broken for it.
+    tied, y = y, make_target(y["time"] + 1e-6 * ~y["event"], y["event"])
     risk, times = model.predict(X), np.linspace(y["time"].min(), horizon, 32)
     survival = [curve(times) for curve in model.predict_survival_function(X)]
     deaths = np.unique(y["time"][y["event"] & (y["time"] < horizon)])
@@ -78,7 +80,7 @@ def test_scores_match_scikit_survival(estimator):
         auc_scorer: reference.cumulative_dynamic_auc(y, y, risk, deaths)[1],
     }
     for scorer, value in expected.items():
-        assert scorer(model, X, y, horizon=horizon) == pytest.approx(value, abs=1e-9)
+        assert scorer(model, X, tied, horizon=horizon) == pytest.approx(value, abs=1e-9)
 
 
 @pytest.mark.parametrize("estimator", [*ESTIMATORS, CoxPHSurvivalAnalysis])

@@ -71,7 +71,7 @@ def penalty_curvature(events, place):
 def test_the_shift_is_the_gradient_of_what_laplaces_method_leaves():
     X, failure = groups(6, 3, seed=3)
     y = make_target(np.minimum(failure, 1), failure < 1)
-    fit, prior = fit_at(SD, BayesianCoxPH(formula="frailty(g)"), X, y)
+    fit, _ = fit_at(SD, BayesianCoxPH(formula="frailty(g)"), X, y)
     sums, events = fit.mode.sums, np.bincount(X["g"], y["event"])
 
     def log_determinant(places):
@@ -87,7 +87,7 @@ def test_the_shift_is_the_gradient_of_what_laplaces_method_leaves():
         differences(log_determinant, fit.mode.coefficients, 1e-3)
     )
     assert np.abs(expected).max() > 0.05
-    assert_allclose(measure_skew(fit.mode, prior.is_known).shift, expected, atol=1e-3)
+    assert_allclose(measure_skew(fit.mode).shift, expected, atol=1e-3)
 
 
 @pytest.mark.parametrize("n_visits", [1, 2])

@@ -60,7 +60,9 @@ def test_several_columns_at_once_equal_one_at_a_time(name):
     at, direction = np.random.default_rng(3).normal(0, 0.3, (2, sums.shape.size))
     distances = np.array([-0.5, 0.0, 1.0])
     alone = [sums.position(at + distance * direction).value for distance in distances]
-    assert_allclose(sums.values_along(sums.position(at), direction, distances), alone)
+    assert_allclose(
+        sums.values_along(sums.position(at), direction[:, None], distances[None]), alone
+    )
 
 
 @pytest.mark.parametrize("name", LIKELIHOODS)

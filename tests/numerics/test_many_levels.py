@@ -89,6 +89,7 @@ def with_strata(n_strata, nested):
 
 
 @pytest.mark.parametrize("nested", [False, True])
+@pytest.mark.filterwarnings("ignore:A frailty's small groups")
 def test_both_forms_agree_with_many_small_strata(nested, monkeypatch):
     model, X, y = with_strata(100, nested)
     dense = clone(model).fit(X, y)[-1]
@@ -98,6 +99,7 @@ def test_both_forms_agree_with_many_small_strata(nested, monkeypatch):
     assert_agree(low_rank.posterior_.sd_summary(), dense.posterior_.sd_summary(), means=0.02)
 
 
+@pytest.mark.filterwarnings("ignore:A frailty's small groups")
 def test_strata_too_small_for_the_bins_warn(monkeypatch):
     monkeypatch.setattr(latent_model, "MOST_DENSE_LEVELS", 0)
     monkeypatch.setattr(binned_risk_sets, "MOST_BINS", 64)

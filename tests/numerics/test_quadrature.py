@@ -115,8 +115,8 @@ def test_the_design_is_small_positive_and_exact_for_cubics(n_dimensions):
     assert_allclose(np.einsum("n,ni,nj,nk->ijk", weights, nodes, nodes, nodes), 0, atol=1e-12)
 
 
-def test_a_product_past_the_budget_becomes_the_design():
-    assert len(log_gammas([2] * 10, n_nodes=5).weights) <= 80 < MOST_NODES
+def test_a_product_past_the_budget_becomes_quasi_random_nodes():
+    assert 80 < len(log_gammas([2] * 10, n_nodes=5).weights) <= MOST_NODES
 
 
 def test_a_density_without_an_end_is_reported():

@@ -21,6 +21,7 @@ def assert_within(found, limits):
 
 
 @pytest.mark.parametrize("name", R_FITS)
+@pytest.mark.filterwarnings("ignore:sample_weight is not all whole")
 def test_a_flat_prior_gives_rs_fit(name):
     expected, (estimator, X, y, weights) = R_FITS[name], r_case(name)
     table = estimator.fit(X, y, weights).summary()

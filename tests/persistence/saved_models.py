@@ -125,7 +125,20 @@ def _formula():
     return sb.BayesianCoxPH(formula=formula, n_nodes=2), X, sb.make_target(time, cause > 0)
 
 
+def _sandwich():
+    X, time, cause = make_table()
+    X = X[["age", "east", "north", "arm", "patient"]].assign(age=np.exp(2 * X["age"]))
+    X.loc[0, ["age", "east"]] = -999
+    model = make_pipeline(
+        sb.BSplineBasis("age", n_knots=4),
+        sb.SpatialBasis(["east", "north"], n_basis=4),
+        sb.BayesianCoxPH(cluster="patient", weight_type="sampling", n_nodes=2),
+    )
+    return model, X, sb.make_target(time, cause > 0)
+
+
 CASES = {
+    "sandwich": _sandwich,
     "cox": _cox,
     "gamma_process": _gamma_process,
     "piecewise": _piecewise,
@@ -143,6 +156,8 @@ def fitted(name):
     model, X, y = CASES[name]()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Few rows, nodes and draws keep the files small.
+        if name == "sandwich":
+            return model.fit(X, y, bayesiancoxph__sample_weight=1 + np.arange(len(X)) % 3)
         return model.fit(X, y)
 
 

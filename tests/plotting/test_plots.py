@@ -109,6 +109,7 @@ def test_incidence_and_comparison_keep_names_as_text():
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.filterwarnings("ignore:The time .* is past the last training time")
 def test_curves_are_the_predicted_ones(estimator, ax):
     model = fitted(estimator, 200)
     plotting.plot_survival(model, X[:1], labels=["_first"], ax=ax)

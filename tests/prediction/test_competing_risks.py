@@ -83,6 +83,7 @@ def test_the_causes_draws_are_independent():
     np.testing.assert_allclose(table["sd"], np.sqrt(0.25 / 81), rtol=0.07)  # Beta(40, 40)
 
 
+@pytest.mark.filterwarnings("ignore:The time .* is past the last training time")
 def test_incidence_starts_at_zero_rises_and_hardly_depends_on_the_times_asked(model):
     rows = X.iloc[[0, 1]]
     table = cumulative_incidence(model, rows, np.arange(0, 4801, 4))
@@ -147,7 +148,7 @@ def test_delayed_entry_reaches_each_cause(model):
 
 
 def test_misuse_is_explained(model):
-    with pytest.raises(TypeError, match=r"estimators_\[cause\]"):
+    with pytest.raises(TypeError, match="cumulative_incidence gives"):
         restricted_mean(model, X, 100)
     with pytest.raises(TypeError, match="needs a CompetingRisks"):
         cumulative_incidence(model.estimators_[1], X, [100])

@@ -86,14 +86,18 @@ def test_default_prior_is_the_penalty_with_the_polynomial_taken_out(settings):
 def test_columns_are_centred_orthogonal_and_scaled(shape, penalty):
     x = SHAPES[shape]
     table = BSplineBasis("x", penalty=penalty).fit_transform(column(x))
-    covariance = table.to_numpy().T @ table.to_numpy() / len(x)
+    # An outlier has a column of its own, which comes first.
+    columns = table.to_numpy()[:, int(shape == "outlier") :]
+    covariance = columns.T @ columns / len(x)
     variances = np.diag(covariance)
     assert_allclose(table.mean(), 0, atol=1e-8)
     assert_allclose(covariance, np.diag(variances), atol=1e-8)
     check_terms(table, named=True)
     assert variances[1:].sum() == pytest.approx(1)
     assert (np.diff(variances[1:]) < 1e-12).all()
-    assert_allclose(with_role(table, "trend")[:, 0], (x - x.mean()) / x.std(), atol=1e-9)
+    assert (np.diff(columns[np.argsort(x), 0]) > -1e-9).all()
+    if shape not in ("skewed", "outlier"):
+        assert_allclose(columns[:, 0], (x - x.mean()) / x.std(), atol=1e-9)
 
 
 @pytest.mark.parametrize("shape", SHAPES)

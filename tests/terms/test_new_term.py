@@ -37,7 +37,7 @@ class Harmonics:
         return np.sin(np.arange(1, 7)[:, None] * values * 2 * np.pi / self.period)
 
 
-def fit_cycle(names, values, *, period=1.0):
+def fit_cycle(names, values, weights, *, period=1.0):
     columns = Harmonics(period, None).evaluate(values)
     return Harmonics(period, columns.std(axis=1)), columns
 
@@ -46,9 +46,9 @@ class Cycle(TermTransformer):
     def __init__(self, column, period=1.0):
         self.column, self.period = column, period
 
-    def _fit_terms(self, frame):
+    def _fit_terms(self, frame, weights):
         positions = self._chosen_positions(frame, self.column, "column")
-        return [fit_basis(fit_cycle, frame, positions, period=self.period)]
+        return [fit_basis(fit_cycle, frame, positions, weights, period=self.period)]
 
 
 @pytest.mark.parametrize("column", ["month", "month, local|from 1"])

@@ -71,7 +71,7 @@ def test_other_columns_at_prediction_are_named(X, message):
 @pytest.mark.parametrize(
     ("X", "error", "message"),
     [
-        (sparse.eye(3), TypeError, "Sparse"),
+        (sparse.eye(10**6), MemoryError, "sparse table"),
         (pl.LazyFrame({"a": [1]}), TypeError, "collect"),
         (pd.DataFrame({"a": [1], 0: [2]}), TypeError, "string names"),
         (pd.DataFrame({"a": [1j]}), ValueError, "Complex.*'a'"),

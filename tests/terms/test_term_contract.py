@@ -45,6 +45,8 @@ EXCEPTIONS = {
         "check_methods_sample_order_invariance": NOT_NUMBERS,
         "check_methods_subset_invariance": NOT_NUMBERS,
         "check_pipeline_consistency": NOT_NUMBERS,
+        "check_sample_weight_equivalence_on_dense_data": NOT_NUMBERS,
+        "check_sample_weight_equivalence_on_sparse_data": NOT_NUMBERS,
         "check_transformer_data_not_an_array": NOT_NUMBERS,
         "check_transformer_general": NOT_NUMBERS,
     },

@@ -14,6 +14,9 @@ from sksurv_bayes._typing import Floats
 # The share of each of two corrections that counts as its error. They are rules of thumb, and
 # methods/corrections.md#the-error-estimate sets the estimate beside the true error.
 _ROW_CORRECTION_ERROR, _INTERVAL_GAIN_ERROR = 0.1, 0.3
+# So are these: the factor fits small strata and nested pairs, and a level with less variance of its
+# own has over five events.
+_CONFOUNDING_ERROR, _SKEWED_LEVEL = 0.035, 0.2
 
 
 class ConditionalFit:
@@ -58,6 +61,16 @@ class ConditionalFit:
             shared = np.maximum(variances[levels] - 1 / effective.own_precision, 0.0)
             variances[levels] = own + self.response[levels] ** 2 * shared
         return variances
+
+    @property
+    def confounding_error(self) -> float:
+        """Estimate the shift of θ from taking what the levels share as Gaussian, in its sds."""
+        if (effective := self._effective) is None:
+            return 0.0
+        own = 1 / effective.own_precision
+        shared = np.clip(self.mode.factor.variances[effective.levels] / own - 1, 0.0, 1.0)
+        size = float(shared.mean()) * min(float(own.mean()) / _SKEWED_LEVEL, 1.0)
+        return _CONFOUNDING_ERROR * size * self.mode.sums.shape.n_sharing**0.5
 
     @cached_property
     def excess_squares(self) -> Floats:

@@ -8,10 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from sksurv_bayes._inference.corrections.effective_penalty import EffectiveQuadratic, effective_part
-from sksurv_bayes._inference.corrections.lines import integrate_skewed_effects
 from sksurv_bayes._inference.laplace.newton import Mode
 from sksurv_bayes._sums.interface import Shape, SplitCovariance
-from sksurv_bayes._typing import Bools, Floats
+from sksurv_bayes._typing import Floats
 
 # While one sd of a coefficient moves no η by more than this, its skewness is no larger, and its
 # mean within half of that from its mode. Large fits then need no third derivatives at all.
@@ -23,26 +22,23 @@ _LONGEST_SHIFT = 2.0
 
 @dataclass(frozen=True)
 class Skew:
-    """The shift of the mean, and `sd_ratios` along some `directions` of the core.
+    """The shift of the mean: the `first_order` one, within bounds.
 
     `canonical_shift` is the core's shift times its precision, so that it can serve at other θ
-    too. `largest` is the greatest skewness of a coefficient with a known prior. The other two
-    figures are those of `TraceGradient`.
+    too. The other two figures are those of `TraceGradient`.
     """
 
     shift: Floats
+    first_order: Floats
     canonical_shift: Floats
-    directions: Floats
-    sd_ratios: Floats
     second_order_term: float = 0.0
     within_rows: float = 0.0
-    largest: float = 0.0
 
 
 def no_skew(shape: Shape) -> Skew:
     """Leave a Gaussian as it is."""
     shift = np.zeros(shape.size)
-    return Skew(shift, shift[: shape.n_core], np.empty((shape.n_core, 0)), np.empty(0))
+    return Skew(shift, shift, shift[: shape.n_core])
 
 
 def shift_from_levels(mode: Mode) -> Floats:
@@ -55,27 +51,17 @@ def shift_from_levels(mode: Mode) -> Floats:
     return -0.5 * mode.factor.solve(gradient + _penalty_trace_gradient(mode))
 
 
-def measure_skew(mode: Mode, is_known: Bools) -> Skew:
-    """Find the whole shift. `is_known` marks the coefficients whose prior has no hyperparameter."""
+def measure_skew(mode: Mode) -> Skew:
+    """Find the whole shift."""
     sums, factor, shape = mode.sums, mode.factor, mode.sums.shape
     sds = np.sqrt(factor.variances)
     largest_changes = sds[: shape.first_level] * shape.max_abs
     covariance = _covariance_left(mode, nearly_normal=(largest_changes <= _NEARLY_NORMAL).all())
     trace = sums.trace_gradient(mode.position, covariance)
-    shift = -0.5 * factor.solve(trace.gradient + _penalty_trace_gradient(mode))
-
-    lines = integrate_skewed_effects(mode, shift, largest_changes * is_known[: shape.first_level])
-    limit = _LONGEST_SHIFT * sds * lines.sd_ratios.max(initial=1.0)
-    shift = np.clip(lines.shift, -limit, limit)
-    return Skew(
-        shift=shift,
-        canonical_shift=factor.core.matrix @ shift[: shape.n_core],
-        directions=lines.directions[: shape.n_core],
-        sd_ratios=lines.sd_ratios,
-        second_order_term=trace.second_order_term,
-        within_rows=trace.within_rows,
-        largest=lines.largest_skewness,
-    )
+    first_order = -0.5 * factor.solve(trace.gradient + _penalty_trace_gradient(mode))
+    shift = np.clip(first_order, -_LONGEST_SHIFT * sds, _LONGEST_SHIFT * sds)
+    canonical_shift = factor.core.matrix @ shift[: shape.n_core]
+    return Skew(shift, first_order, canonical_shift, trace.second_order_term, trace.within_rows)
 
 
 def _covariance_left(mode: Mode, *, nearly_normal: bool | np.bool_) -> SplitCovariance:

@@ -7,8 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from sksurv_bayes._baselines.step import StepBaseline
 from sksurv_bayes._inference.corrections.conditional import ConditionalFit
 from sksurv_bayes._inference.corrections.skewness import Skew, measure_skew, no_skew
+from sksurv_bayes._inference.corrections.subspace import integrate_subspace
+from sksurv_bayes._inference.integration.cloud import along_cloud, with_subspace
 from sksurv_bayes._inference.integration.hyperposterior import HyperparameterPosterior
 from sksurv_bayes._inference.integration.mixture import join_nodes
 from sksurv_bayes._inference.integration.node import Node
@@ -24,6 +27,8 @@ _WORTH_AVERAGING = 0.05
 # A skew below this many sds, which changes by at most a sixth over so short a distance in the
 # levels' θ, is right to about 0.01 sd when it is shared.
 _SLIGHT_SKEW, _SHORT_DISTANCE = 0.08, 0.08
+# Up to this skewness, the expansion of a step baseline has the ends of bands to about 0.1 sd.
+_CURVED_BASELINE = 0.2
 # log|H| is taken short of the mode, and its error grows as the root of the number of
 # coefficients. The tolerance suits 64 of them. Past 6,400, the posterior sds themselves are so
 # small a change of η that it need not fall further.
@@ -32,11 +37,15 @@ _SIZE_OF_TOLERANCE, _LARGEST_SIZE = 64, 6400
 
 @dataclass(frozen=True)
 class Settings:
-    """The estimator's numerical arguments. None for `n_nodes` chooses the rule."""
+    """The estimator's numerical arguments. None for `n_nodes` chooses the rule.
+
+    With `has_outliers`, one row's curvature can make a step look short when the mode is far off.
+    """
 
     n_nodes: int | None
     tol: float
     max_iter: int
+    has_outliers: bool = False
 
 
 @dataclass(frozen=True)
@@ -62,7 +71,7 @@ def approximate(
             prior,
             corrected=corrected,
             variational=variational,
-            tol=_tolerance(settings.tol, sums.shape, prior),
+            tol=_tolerance(settings, sums.shape, prior),
             max_iter=settings.max_iter,
             on_evaluation=on_step,
         )
@@ -73,7 +82,7 @@ def approximate(
             return _Pass(
                 found, {node.fit: no_skew(sums.shape) for node in found.nodes}, diagnostics
             )
-        skews = _skews(found, prior, density.of_levels)
+        skews = _skews(found, density.of_levels)
         return _Pass(found, skews, diagnostics | _error_estimates(found, skews))
 
     best = run(prior.start, variational=False)
@@ -87,12 +96,26 @@ def approximate(
     names = [one.name for one in prior.hyperparameters]
     marginals = dict(zip(names, quadrature.marginals, strict=True))
     diagnostics = {"inference": "corrected" if corrected else "laplace", **best.diagnostics}
+    if corrected:
+        fit = _heaviest(quadrature)
+        skew = best.skews[fit]
+        subspace, largest = integrate_subspace(
+            fit.mode, prior.is_known, skew.first_order, skew.shift
+        )
+        if subspace is not None:
+            mixture = with_subspace(mixture, subspace)
+            if isinstance(baseline, StepBaseline) and largest > _CURVED_BASELINE:
+                baseline = along_cloud(baseline, mixture, fit, subspace)
+        diagnostics["largest_skewness"] = largest
+        diagnostics["skew_efficiency"] = 1.0 if subspace is None else subspace.efficiency
     return Inference(mixture, marginals, baseline, quadrature.log_integral, diagnostics)
 
 
-def _tolerance(tol: float, shape: Shape, prior: JointPrior) -> float:
-    if not prior.hyperparameters:
-        return tol**3  # There is one mode, and polishing it costs next to nothing.
+def _tolerance(settings: Settings, shape: Shape, prior: JointPrior) -> float:
+    tol = settings.tol
+    # With no hyperparameter there is one mode, and polishing it costs next to nothing.
+    if settings.has_outliers or not prior.hyperparameters:
+        return tol**3
     size = min(max(shape.size, _SIZE_OF_TOLERANCE), _LARGEST_SIZE)
     return tol * (_SIZE_OF_TOLERANCE / size) ** 0.5
 
@@ -101,16 +124,14 @@ def _heaviest(quadrature: Quadrature[Node]) -> ConditionalFit:
     return quadrature.nodes[int(np.argmax(quadrature.weights))].fit
 
 
-def _skews(
-    quadrature: Quadrature[Node], prior: JointPrior, of_levels: Bools
-) -> dict[ConditionalFit, Skew]:
+def _skews(quadrature: Quadrature[Node], of_levels: Bools) -> dict[ConditionalFit, Skew]:
     """Measure each fit's skew. If it is slight even at the largest θ, one serves for all."""
     fits, typical = dict.fromkeys(node.fit for node in quadrature.nodes), _heaviest(quadrature)
-    measure = functools.cache(lambda fit: measure_skew(fit.mode, prior.is_known))
+    measure = functools.cache(lambda fit: measure_skew(fit.mode))
     loosest = max(fits, key=lambda fit: fit.theta.sum())
     worst = measure(loosest)
     shifts = np.abs(worst.shift) / np.sqrt(loosest.mode.factor.variances)
-    slight = max(shifts.max(initial=0.0), worst.second_order_term, worst.largest) < _SLIGHT_SKEW
+    slight = max(shifts.max(initial=0.0), worst.second_order_term) < _SLIGHT_SKEW
 
     def skew(fit: ConditionalFit) -> Skew:
         distance = np.abs(fit.theta - typical.theta)[of_levels].max(initial=0.0)
@@ -155,10 +176,10 @@ def _error_estimates(
     """See methods/corrections.md#the-error-estimate."""
     fits = [node.fit for node in quadrature.nodes]
     left_out = [skews[fit].second_order_term + fit.error_estimate for fit in fits]
-    return {
-        "correction_error": _sd_over_nodes(quadrature, left_out),
-        "largest_skewness": float(quadrature.weights @ [skews[fit].largest for fit in fits]),
-    }
+    errors = {"correction_error": _sd_over_nodes(quadrature, left_out)}
+    if fits[0].mode.sums.shape.n_levels:
+        errors["confounding_error"] = max(fit.confounding_error for fit in set(fits))
+    return errors
 
 
 def _sd_over_nodes(quadrature: Quadrature[Node], values: list[float]) -> float:

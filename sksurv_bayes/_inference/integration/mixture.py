@@ -3,9 +3,12 @@
 See methods/hyperparameters.md#the-mixture.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from sksurv_bayes._baselines.base import Baseline
+from sksurv_bayes._baselines.step import StepBaseline
 from sksurv_bayes._inference.corrections.conditional import ConditionalFit
 from sksurv_bayes._inference.corrections.effective_penalty import effective_part
 from sksurv_bayes._inference.corrections.skewness import Skew
@@ -19,6 +22,7 @@ from sksurv_bayes._typing import Floats
 # Each mode costs a float for every level. The first is the shift of all levels together, and the
 # rest are smooth in time and fall off quickly.
 _SHARED_MODES = 8
+_MOST_STRATA_WITH_MODES = 16  # Drawing one stratum then takes the noise of all.
 # Each coefficient of the core lowers the log baseline by about 1 / (2 events), against an sd of
 # 1 / √events. With fewer than this many for each root of the events, that is under 0.05 sd.
 _FEW_COEFFICIENTS = 0.1
@@ -40,7 +44,7 @@ def join_nodes(
         fit, skew = node.fit, skews[node.fit]
         shift = fit.response[:n_core] * node.core.solve(skew.canonical_shift)
         means[place, :n_core] = fit.centre[:n_core] + node.core_shift + shift
-        roots[place, :n_core, :n_core] = _core_root(node, skew)
+        roots[place, :n_core, :n_core] = _core_root(node)
     thetas = np.array([node.theta for node in nodes])
     view = PosteriorView(
         typical=typical.mode.coefficients,
@@ -48,15 +52,47 @@ def join_nodes(
         loadings=None if levels is None else levels.loadings,
         expansions=(_expansion(fit, width) for fit in fits),
     )
-    return Mixture(weights, thetas, means, roots, fit_of_node, levels), sums.baseline(view)
+    baseline = sums.baseline(view)
+    if levels is not None and isinstance(baseline, StepBaseline):
+        baseline = _moved_by_modes(baseline, n_core)
+    level_skew = _level_skew(skews, np.bincount(fit_of_node, weights).astype(float))
+    mixture = Mixture(weights, thetas, means, roots, fit_of_node, levels, level_skew=level_skew)
+    return mixture, baseline
 
 
-def _core_root(node: Node, skew: Skew) -> Floats:
-    """Stretch the Gaussian along the integrated lines, and to the levels' exact variances."""
+def _level_skew(skews: dict[ConditionalFit, Skew], weights: Floats) -> Floats | None:
+    """Return each level's mean and sd, and the skewness that its own integral has."""
+    shape = next(iter(skews)).mode.sums.shape
+    means = np.array([fit.centre + fit.response * skew.shift for fit, skew in skews.items()])
+    third = np.zeros(shape.size)
+    for fit, weight in zip(skews, weights, strict=True):
+        if (penalty := effective_part(fit.mode)) is not None and fit.mode.sums.is_poisson:
+            third[penalty.levels] += weight * penalty.integrals.third_moment
+    if not third.any():
+        return None
+    mean = weights @ means
+    sd = np.sqrt(weights @ ([fit.variances for fit in skews] + (means - mean) ** 2))
+    return np.array([mean, sd, third / sd**3], dtype=np.float32)[:, shape.first_level :]
+
+
+def _moved_by_modes(baseline: StepBaseline, n_core: int) -> StepBaseline:
+    """Give the shared modes all of the baseline's variance in their directions.
+
+    See methods/many-levels.md#the-baseline-and-the-modes.
+    """
+    if len(baseline.stratum_starts) - 1 > _MOST_STRATA_WITH_MODES:
+        return baseline
+    in_sds = np.sqrt(baseline.shapes)[:, None]
+    directions, sizes, turn = np.linalg.svd(in_sds * baseline.slopes[:, n_core:], False)
+    shares = sizes * (np.sqrt(sizes**2 + 4) - sizes) / 2
+    slopes = baseline.slopes.copy()
+    slopes[:, n_core:] = directions / np.sqrt(1 - shares) @ turn / np.maximum(in_sds, 1e-3)
+    return replace(baseline, slopes=slopes, in_modes=directions)
+
+
+def _core_root(node: Node) -> Floats:
+    """Stretch the Gaussian to the levels' exact variances."""
     fit, root = node.fit, node.core.root
-    if len(skew.sd_ratios):
-        along = (fit.mode.factor.core.matrix @ skew.directions).T @ root
-        root = root + (skew.directions * (skew.sd_ratios - 1)) @ along
     if len(root) > fit.mode.sums.shape.first_level and effective_part(fit.mode) is not None:
         ratios = (fit.variances / fit.mode.factor.variances)[: len(root)]
         root = root * np.sqrt(ratios)[:, None]

@@ -2,9 +2,9 @@
 
 from sksurv_bayes._baselines.monotone import MonotoneBaseline
 from sksurv_bayes._baselines.piecewise import PiecewiseBaseline
-from sksurv_bayes._baselines.step import StepBaseline
+from sksurv_bayes._baselines.step import RiskProfile, StepBaseline
 from sksurv_bayes._estimators.fit import Fit
-from sksurv_bayes._inference.result import EliminatedLevels, Mixture
+from sksurv_bayes._inference.result import Cloud, EliminatedLevels, Mixture
 from sksurv_bayes._persistence.plain import Fields
 from sksurv_bayes._persistence.records.base import Record, of_arguments
 from sksurv_bayes._posterior.joint import JointPosterior
@@ -24,6 +24,8 @@ def _fit_fields(fit: Fit) -> Fields:
             "roots": mixture.roots,
             "fits": mixture.fits,
             "n_chains": mixture.n_chains,
+            "cloud": mixture.cloud,
+            "level_skew": mixture.level_skew,
         },
         "levels": levels
         and {"intercepts": levels.intercepts, "loadings": levels.loadings, "roots": levels.roots},
@@ -36,9 +38,11 @@ def _fit_fields(fit: Fit) -> Fields:
         "n_baseline": state.n_baseline,
         "level_shares": state.level_shares,
         "seed": state.seed,
+        "normal_intervals": state.normal_intervals,
         "log_evidence": fit.log_evidence,
         "unique_times": fit.unique_times,
         "diagnostics": fit.diagnostics,
+        "importances": fit.importances,
     }
 
 
@@ -53,6 +57,7 @@ def _fit(fields: Fields) -> Fit:
         baseline=fields["baseline"],
         level_shares=fields["level_shares"],
         seed=fields["seed"],
+        normal_intervals=fields["normal_intervals"],
     )
     return Fit(
         encoding=fields["design"],
@@ -60,6 +65,7 @@ def _fit(fields: Fields) -> Fit:
         log_evidence=fields["log_evidence"],
         unique_times=fields["unique_times"],
         diagnostics=fields["diagnostics"],
+        importances=fields["importances"],
     )
 
 
@@ -67,9 +73,14 @@ _SPLINE = "knots origin n_strata centre prior_root free_sds accumulate n_signed"
 
 RECORDS = {
     "fit": Record(Fit, _fit_fields, _fit),
+    "cloud": of_arguments(Cloud, "points weights few_events"),
+    "baseline.profile": of_arguments(
+        RiskProfile, "times starts next_jumps rises events ends_alive"
+    ),
     "baseline.step": of_arguments(
         StepBaseline,
-        "times shares stratum_starts bin_starts shapes log_jumps slopes jensen_correction",
+        "times shares stratum_starts bin_starts shapes log_jumps slopes jensen_correction excess "
+        "profile noise at_cloud in_modes",
     ),
     "baseline.piecewise": of_arguments(PiecewiseBaseline, _SPLINE),
     "baseline.monotone": of_arguments(MonotoneBaseline, f"{_SPLINE} log_time"),

@@ -13,7 +13,9 @@ from sksurv_bayes._terms.basis import BasisTerm
 from sksurv_bayes._terms.frailty import Frailty
 from sksurv_bayes._terms.labels import LabelCodes
 from sksurv_bayes._terms.products import CodedFactor, Product
+from sksurv_bayes._terms.reweighting import Reweighted
 from sksurv_bayes._terms.ridge import Standardiser
+from sksurv_bayes._terms.robust_basis import Disc, Line, RobustBasis
 from sksurv_bayes._terms.spline_basis import SplineBasis
 from sksurv_bayes._terms.thin_plate import ThinPlateBasis
 from sksurv_bayes._terms.variables import Variable
@@ -90,12 +92,16 @@ def _ready(fields: Fields) -> ReadyColumns:
 RECORDS = {
     "design": Record(Encoding, _design_fields, _design),
     "variable": of_arguments(Variable, "name expression"),
-    "labels": of_arguments(LabelCodes, "variables labels title tagged"),
+    "labels": of_arguments(LabelCodes, "variables labels title tagged shares declared"),
     "factor": of_arguments(CodedFactor, "source first_label centres"),
     "term.ready": Record(ReadyColumns, _ready_fields, _ready),
     "term.product": of_arguments(Product, "factors n_skipped"),
     "term.basis": of_arguments(BasisTerm, "variables basis"),
+    "term.reweighted": of_arguments(Reweighted, "term regression factors"),
     "term.groups": of_arguments(Frailty, "name inputs groups slopes"),
+    "domain.line": of_arguments(Line, "edges nearest centre width"),
+    "domain.disc": of_arguments(Disc, "centre edge nearest"),
+    "basis.robust": of_arguments(RobustBasis, "inner domain shares"),
     "basis.spline": of_arguments(
         SplineBasis, "knots centres half_widths polynomials n_trend scales"
     ),
@@ -104,7 +110,7 @@ RECORDS = {
         ThinPlateBasis, "centre radius knots means weights n_trend scales"
     ),
     "output.plan": of_arguments(Plan, "outputs output_names"),
-    "output.basis": of_arguments(BasisOutput, "replaces basis fingerprint n_rows"),
+    "output.basis": of_arguments(BasisOutput, "replaces basis fingerprint n_rows scales"),
     "output.fingerprint": of_arguments(Fingerprint, "start perturbation"),
     "output.frailty": of_arguments(FrailtyOutput, "replaces labels slopes slope_scales"),
 }

@@ -25,6 +25,18 @@ _RENAMED = {
     "baseline.piecewise": ("baseline.piecewise", {"mixing": "prior_root"}),
     "baseline.monotone": ("baseline.monotone", {"mixing": "prior_root"}),
 }
+# The fields that a record has gained, with the values under which it answers as it did.
+_ADDED: dict[str, Fields] = {
+    "baseline.step": {
+        "excess": None,
+        "profile": None,
+        "noise": "own",
+        "at_cloud": None,
+        "in_modes": None,
+    },
+    "labels": {"shares": None, "declared": ()},
+    "output.basis": {"scales": None},
+}
 
 
 def upgrade(record: Stored) -> Stored:
@@ -32,10 +44,12 @@ def upgrade(record: Stored) -> Stored:
     name, fields = record.name, record.fields
     if name in _RENAMED:
         name, names = _RENAMED[name]
-        return Stored(name, {names.get(key, key): value for key, value in fields.items()})
+        renamed = {names.get(key, key): value for key, value in fields.items()}
+        return Stored(name, renamed | _ADDED.get(name, {}))
     if name == "design.labels":
         variables = tuple(map(_column, fields["columns"]))
-        return Stored("labels", {"variables": variables, **_some(fields, "labels title tagged")})
+        kept = _some(fields, "labels title tagged")
+        return Stored("labels", {"variables": variables, **kept, **_ADDED["labels"]})
     if name.startswith(("estimator.", "transformer.")):
         arguments = {key: value for key, value in fields.items() if key not in _FITTED}
         held = {key: fields.get(key) for key in _OF_SCIKIT_LEARN}
@@ -57,6 +71,8 @@ def _fit_of_step(step: Fields) -> Any:
         "roots": mixture["factors"],
         "fits": mixture["anchors"],
         "n_chains": mixture["n_chains"],
+        "cloud": None,
+        "level_skew": None,
     }
     unnamed = [f"x{position}" for position in range(step["n_columns"])]
     fit = {
@@ -64,6 +80,8 @@ def _fit_of_step(step: Fields) -> Any:
         "nodes": nodes,
         "levels": mixture["levels"] and mixture["levels"].fields,
         "marginals": {name: one.fields for name, one in marginals.items() if one is not None},
+        "importances": None,
+        "normal_intervals": True,
         "log_evidence": step["log_marginal_likelihood"],
         **_some(state, "sd_priors baseline n_baseline level_shares seed"),
         **_some(step, "unique_times diagnostics"),
