@@ -57,6 +57,8 @@ class Inputs:
         numbers, compared = _read_directly(encoding)
         open_ended = _by_raw_name(compared | encoded | frailties, names, but=numbers)
         closed = _by_raw_name(dict(_closed_labels(encoding)), names, but=numbers)
+        if fitted.estimator.handle_unknown == "average":
+            open_ended = closed | open_ended
         labels = {
             name: {str(label): label for label in found}
             for name, found in (closed | open_ended).items()

@@ -9,39 +9,25 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
-from sklearn.utils import check_random_state
 from sklearn.utils._param_validation import Interval, StrOptions
 from sksurv.base import SurvivalAnalysisMixin
 
 from sksurv_bayes._design.layout import Rows
 from sksurv_bayes._design.outcome import Outcome, read_outcome
 from sksurv_bayes._design.specification import Specification
-from sksurv_bayes._design.training import TrainingData, prepare_training
+from sksurv_bayes._design.training import prepare_training
 from sksurv_bayes._design.weighting import effective_weights, weight_meaning
 from sksurv_bayes._estimators.concordance import concordance_index
 from sksurv_bayes._estimators.fit import Fit
 from sksurv_bayes._estimators.fit_warnings import fit_warnings
-from sksurv_bayes._estimators.importances import column_importances
-from sksurv_bayes._estimators.latent_model import check_size, memory_sums
-from sksurv_bayes._estimators.priors import (
-    default_precisions,
-    joint_prior,
-    without_constant_columns,
-)
-from sksurv_bayes._estimators.sandwich import prepare_sandwich, with_sandwich
+from sksurv_bayes._estimators.fitting import fit_posterior
 from sksurv_bayes._estimators.step_function import Curve
-from sksurv_bayes._estimators.training_checks import describe_fit, describe_training
 from sksurv_bayes._estimators.unseen import encode_rows
-from sksurv_bayes._inference.integration.approximate import Settings
-from sksurv_bayes._inference.run import infer
 from sksurv_bayes._likelihoods.base import Likelihood
 from sksurv_bayes._memory import require_memory
-from sksurv_bayes._posterior.joint import JointPosterior
 from sksurv_bayes._posterior.posterior import Posterior
-from sksurv_bayes._posterior.state import PosteriorState
 from sksurv_bayes._priors.densities import SdPrior
 from sksurv_bayes._priors.nested import with_field
-from sksurv_bayes._quadrature.aghq import fewest_nodes
 from sksurv_bayes._tables import column_names, pick_columns, read_table, read_weights
 from sksurv_bayes._threads import use_cores
 from sksurv_bayes._transformers.integrity import check_terms
@@ -152,7 +138,7 @@ class BayesianPH(SurvivalAnalysisMixin, BaseEstimator):
             with use_cores(self.n_jobs):
                 model = Specification(frame, self.formula, self.strata, self.offset, self.cluster)
                 check_terms(model.frame, named=hasattr(self, "feature_names_in_"))
-                adopt(self, self._infer(prepare_training(model, outcome, weights)))
+                adopt(self, fit_posterior(self, prepare_training(model, outcome, weights)))
         except BaseException:
             self.__dict__.clear()
             self.__dict__.update(before)
@@ -289,62 +275,6 @@ class BayesianPH(SurvivalAnalysisMixin, BaseEstimator):
     def _risk_set_ties(self) -> str | None:
         """Name the rule for ties, if the likelihood is made of risk sets."""
         return None
-
-    def _infer(self, data: TrainingData) -> Fit:
-        likelihood = self._likelihood(data.outcome, data.weights, data.rows.strata)
-        if sandwich := self.weight_type == "sampling" or data.clusters is not None:
-            prepare_sandwich(data, likelihood, self.inference)
-        layout, sums = data.encoding.layout, memory_sums(data, likelihood)
-        prior, sd_priors = joint_prior(
-            data,
-            likelihood,
-            coef_prior=self.coef_prior,
-            sd_prior=self.sd_prior,
-            baseline_prior=self._baseline_prior,
-        )
-        n_nodes = None if self.n_nodes == "auto" else int(self.n_nodes)
-        n_draws = self.n_draws if self.inference == "nuts" else 0
-        check_size(sums.shape, fewest_nodes(len(prior.start), n_nodes), n_draws)
-        seed = self.random_state
-        if not isinstance(seed, Integral):
-            seed = check_random_state(seed).randint(2**31)
-        result = infer(
-            sums,
-            prior,
-            # The corrections are those of a likelihood that is true.
-            "laplace" if sandwich else self.inference,
-            Settings(n_nodes, self.tol, self.max_iter, bool(data.moments.outliers)),
-            n_draws=n_draws,
-            seed=int(seed),
-            verbose=bool(self.verbose),
-        )
-        n_baseline = likelihood.n_baseline
-        if sandwich:
-            result, n_baseline = with_sandwich(result, data, likelihood, prior)
-        state = PosteriorState(
-            layout=layout,
-            n_baseline=n_baseline,
-            mixture=result.mixture,
-            marginals=result.marginals,
-            sd_priors=sd_priors,
-            baseline=result.baseline,
-            level_shares=data.level_shares(),
-            seed=int(seed),
-        )
-        posterior, times = JointPosterior(state), data.outcome.distinct_times()
-        defaults = default_precisions(data, prior, likelihood.n_baseline, self.coef_prior)
-        checks = describe_training(data) | describe_fit(
-            data, posterior, defaults, times, self._risk_set_ties()
-        )
-        checks["weight_type"] = weight_meaning(self.weight_type, data.weights)
-        return Fit(
-            encoding=without_constant_columns(data, self.coef_prior),
-            posterior=posterior,
-            log_evidence=result.log_evidence,
-            unique_times=times,
-            diagnostics=result.diagnostics | checks,
-            importances=column_importances(data, posterior.moments.effects),
-        )
 
     def _read_outcome(self, y: Any, n_rows: int) -> Outcome:
         outcome = read_outcome(y, n_rows)

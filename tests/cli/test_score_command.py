@@ -16,7 +16,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, OneHotEncoder
 
 import sksurv_bayes as sb
-from sksurv_bayes._cli import score
+from sksurv_bayes._cli import main, score
+from sksurv_bayes.datasets import load_kidney
 from sksurv_bayes.prediction import cumulative_incidence, risk_scores, survival_curves
 
 PARTS = ["mean", "lower", "upper"]
@@ -193,3 +194,12 @@ def test_progress_on_a_terminal_and_a_closed_pipe(kidney_model):
     assert process.returncode == 141
     assert b"Scoring" in shown
     assert b"Error" not in shown
+
+
+def test_a_saved_model_that_averages_unseen_labels_scores_them(tmp_path, capsys):
+    X, y = load_kidney()
+    X, paths = X[["age", "disease"]], [str(tmp_path / name) for name in ("model", "new.csv")]
+    sb.save(sb.BayesianCoxPH(handle_unknown="average").fit(X, y), paths[0])
+    X[:2].assign(disease="new").to_csv(paths[1], index=False)
+    assert not main(["score", *paths])
+    assert "get the average effect" in capsys.readouterr().err

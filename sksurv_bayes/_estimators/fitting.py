@@ -1,0 +1,86 @@
+"""From an estimator's arguments and its training rows to a `Fit`."""
+
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+from sklearn.utils import check_random_state
+
+from sksurv_bayes._design.training import TrainingData
+from sksurv_bayes._design.weighting import weight_meaning
+from sksurv_bayes._estimators.fit import Fit
+from sksurv_bayes._estimators.importances import column_importances
+from sksurv_bayes._estimators.latent_model import check_size, memory_sums
+from sksurv_bayes._estimators.priors import (
+    default_precisions,
+    joint_prior,
+    without_constant_columns,
+)
+from sksurv_bayes._estimators.sandwich import prepare_sandwich, with_sandwich
+from sksurv_bayes._estimators.training_checks import describe_fit, describe_training
+from sksurv_bayes._inference.integration.approximate import Settings
+from sksurv_bayes._inference.run import infer
+from sksurv_bayes._posterior.joint import JointPosterior
+from sksurv_bayes._posterior.state import PosteriorState
+from sksurv_bayes._quadrature.aghq import fewest_nodes
+
+if TYPE_CHECKING:
+    from sksurv_bayes._estimators.base import BayesianPH
+
+
+def fit_posterior(estimator: "BayesianPH", data: TrainingData) -> Fit:
+    """Set up the likelihood and the prior, run the inference, and check the result."""
+    likelihood = estimator._likelihood(data.outcome, data.weights, data.rows.strata)
+    if sandwich := estimator.weight_type == "sampling" or data.clusters is not None:
+        prepare_sandwich(data, likelihood, estimator.inference)
+    sums, n_baseline = memory_sums(data, likelihood), likelihood.n_baseline
+    prior, sd_priors = joint_prior(
+        data,
+        likelihood,
+        coef_prior=estimator.coef_prior,
+        sd_prior=estimator.sd_prior,
+        baseline_prior=estimator._baseline_prior,
+    )
+    defaults = default_precisions(data, prior, n_baseline, estimator.coef_prior)
+    n_nodes = None if estimator.n_nodes == "auto" else int(estimator.n_nodes)
+    n_draws = estimator.n_draws if estimator.inference == "nuts" else 0
+    check_size(sums.shape, fewest_nodes(len(prior.start), n_nodes), n_draws)
+    seed = _seed(estimator.random_state)
+    result = infer(
+        sums,
+        prior,
+        "laplace" if sandwich else estimator.inference,  # The corrections need a true likelihood.
+        Settings(n_nodes, estimator.tol, estimator.max_iter, bool(data.moments.outliers)),
+        n_draws=n_draws,
+        seed=seed,
+        verbose=bool(estimator.verbose),
+    )
+    if sandwich:
+        result, n_baseline = with_sandwich(result, data, likelihood, prior)
+    state = PosteriorState(
+        layout=data.encoding.layout,
+        n_baseline=n_baseline,
+        mixture=result.mixture,
+        marginals=result.marginals,
+        sd_priors=sd_priors,
+        baseline=result.baseline,
+        level_shares=data.level_shares(),
+        seed=seed,
+    )
+    posterior, times = JointPosterior(state), data.outcome.distinct_times()
+    diagnostics = result.diagnostics | describe_training(data)
+    diagnostics |= describe_fit(data, posterior, defaults, times, estimator._risk_set_ties())
+    diagnostics["weight_type"] = weight_meaning(estimator.weight_type, data.weights)
+    return Fit(
+        encoding=without_constant_columns(data, estimator.coef_prior),
+        posterior=posterior,
+        log_evidence=result.log_evidence,
+        unique_times=times,
+        diagnostics=diagnostics,
+        importances=column_importances(data, posterior.moments.effects),
+    )
+
+
+def _seed(random_state: Any) -> int:
+    if isinstance(random_state, Integral):
+        return int(random_state)
+    return int(check_random_state(random_state).randint(2**31))
