@@ -7,9 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from scipy import linalg, sparse
 from sklearn.pipeline import make_pipeline
 
 from benchmarks.markdown import print_table
+from benchmarks.speed.workloads import FAMILY
 from sksurv_bayes import (
     BayesianCoxPH,
     BSplineBasis,
@@ -20,7 +22,7 @@ from sksurv_bayes import (
     make_interval_target,
     make_target,
 )
-from sksurv_bayes.priors import Exponential
+from sksurv_bayes.priors import Covariance, Exponential, Neighbours
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,8 @@ class Design:
     event_share: float = 0.7
     second: str = ""  # "crossed" or "nested"
     slope: str = ""  # The column with a random slope.
+    related: str = ""  # "slope", "kinship", "twins" or "map"
+    changing: bool = False  # Whether the effect of x is fitted as a function of time.
     ridge: int = 0
     smooths: int = 0
     visits: int = 0
@@ -55,7 +59,38 @@ DESIGNS = {
     "ridge, 200 columns, 70 events": Design(100, 1, sd=0.0, ridge=200),
     "40 triples, 4 visits, piecewise": Design(40, 3, visits=4, estimator=PiecewiseExponentialPH),
     "40 triples, 4 visits, monotone": Design(40, 3, visits=4, estimator=MonotoneSplinePH),
+    "a changing effect, 105 events": Design(150, 1, sd=0.0, changing=True),
+    "correlated slopes, 30 groups of 20": Design(30, 20, 0.7, slope="treated", related="slope"),
+    "correlated slopes, 80 groups of 4": Design(80, 4, 0.7, slope="treated", related="slope"),
+    "correlated slopes of a number": Design(60, 6, 0.7, slope="x", related="slope"),
+    "kinship, 75 families of 4": Design(300, 1, related="kinship"),
+    "kinship, 250 families of 4": Design(1000, 1, related="kinship"),
+    "kinship, 100 pairs of twins": Design(200, 1, related="twins"),
+    "neighbours, 49 regions of 12": Design(49, 12, sd=0.6, related="map"),
+    "neighbours, 144 regions of 3": Design(144, 3, sd=0.8, related="map"),
+    "neighbours, 441 regions of 2": Design(441, 2, sd=0.8, related="map"),
 }
+# Two parents and their two children, and a pair of identical twins beside a fraternal one.
+FAMILIES = {
+    "kinship": FAMILY,
+    "twins": linalg.block_diag(np.ones((2, 2)), [[1, 0.5], [0.5, 1]]),
+}
+
+
+def related_levels(design, rng):
+    """Return levels with an sd of 1, and their prior."""
+    noise = rng.normal(size=design.groups)
+    if design.related in FAMILIES:
+        family, count = FAMILIES[design.related], design.groups // 4
+        levels = noise.reshape(count, 4) @ linalg.sqrtm(family + 1e-12 * np.eye(4)).real
+        return levels.ravel(), Covariance(sparse.block_diag([family] * count))
+    if design.related != "map":
+        return noise, None
+    side = round(design.groups**0.5)
+    cells, (east, north) = np.arange(side**2).reshape(side, side), np.indices((side, side)) / side
+    pairs = [*zip(cells[1:].flat, cells[:-1].flat, strict=True)]
+    pairs += zip(cells[:, 1:].flat, cells[:, :-1].flat, strict=True)
+    return 0.55 * noise + 0.8 * (np.sin(5 * east) + np.cos(4 * north)).ravel(), Neighbours(pairs)
 
 
 def simulate(design, seed):
@@ -65,11 +100,16 @@ def simulate(design, seed):
     X = pd.DataFrame({"x": rng.normal(size=n), "of_group": rng.normal(size=design.groups)[group]})
     X = X.assign(rare=1.0 * (rng.random(n) < 0.15), treated=1.0 * (rng.random(n) < 0.5))
     eta, steps = X.to_numpy() @ [0.5, 0.4, -0.7, 0.3], []
+    level_prior, correlation = None, 0.6 * (design.related == "slope")
     if design.sd:
-        X["group"], eta = group, eta + rng.normal(0, design.sd, design.groups)[group]
-        steps.append(FrailtyEncoder("group", slope=design.slope or None))
+        levels, level_prior = related_levels(design, rng)
+        X["group"], eta = group, eta + design.sd * levels[group]
+        steps.append(
+            FrailtyEncoder("group", slope=design.slope or None, correlated=correlation > 0)
+        )
     if design.slope:
-        eta += rng.normal(0, 0.7, design.groups)[group] * X[design.slope].to_numpy()
+        slopes = correlation * levels + (1 - correlation**2) ** 0.5 * rng.normal(size=design.groups)
+        eta += 0.7 * slopes[group] * X[design.slope].to_numpy()
     if design.second:
         X["site"] = group % 30 if design.second == "nested" else rng.integers(30, size=n)
         eta += rng.normal(0, 0.8, 30)[X["site"]]
@@ -88,6 +128,8 @@ def simulate(design, seed):
     if design.strata:
         X["stratum"] = rng.integers(design.strata, size=n)
     estimator = design.estimator(
+        level_prior=level_prior,
+        time_varying=["x"] if design.changing else None,
         strata="stratum" if design.strata else None,
         sd_prior=None if design.ridge else Exponential(1),
     )

@@ -1,5 +1,6 @@
 """Bayesian Cox proportional hazards models for scikit-learn."""
 
+from sksurv_bayes._design.episodes import split_follow_up
 from sksurv_bayes._design.targets import make_competing_target, make_interval_target, make_target
 from sksurv_bayes._estimators.competing import CompetingRisks
 from sksurv_bayes._estimators.cox import BayesianCoxPH
@@ -7,7 +8,13 @@ from sksurv_bayes._estimators.gamma_process import GammaProcessPH
 from sksurv_bayes._estimators.monotone import MonotoneSplinePH
 from sksurv_bayes._estimators.piecewise import PiecewiseExponentialPH
 from sksurv_bayes._persistence import load, save
-from sksurv_bayes._transformers import BSplineBasis, FrailtyEncoder, RidgeBlock, SpatialBasis
+from sksurv_bayes._transformers import (
+    BSplineBasis,
+    FrailtyEncoder,
+    RidgeBlock,
+    SpatialBasis,
+    TensorBasis,
+)
 
 __version__ = "0.1.0"
 
@@ -21,9 +28,11 @@ __all__ = [
     "PiecewiseExponentialPH",
     "RidgeBlock",
     "SpatialBasis",
+    "TensorBasis",
     "load",
     "make_competing_target",
     "make_interval_target",
     "make_target",
     "save",
+    "split_follow_up",
 ]

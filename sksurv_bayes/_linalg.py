@@ -14,10 +14,15 @@ _GRAM_BLOCK = 60_000
 
 
 class DesignMatrix:
-    """Products with [X, Z]. Z has one entry a row for each frailty term, and is never dense."""
+    """Products with [X, Z]. Z has one entry a row for each frailty term, and is never dense.
+
+    Here X is `stored` as it is. A subclass may make several rows of one, which are its `owners`.
+    """
+
+    owners: Ints | None = None
 
     def __init__(self, dense: Floats, columns: Ints, multipliers: Floats, n_levels: int) -> None:
-        self.dense = dense
+        self.stored = dense
         self.n_rows, self.n_dense = dense.shape
         self.n_levels = n_levels
         self.level_columns, self.multipliers = columns, multipliers
@@ -40,21 +45,21 @@ class DesignMatrix:
         product = np.empty((self.n_rows, effects.shape[1]))
 
         def share(rows: slice) -> None:
-            self.dense[rows].dot(dense_effects, out=product[rows])
+            self.stored[rows].dot(dense_effects, out=product[rows])
             if self.n_levels:
                 columns, multipliers = self.level_columns[rows], self.multipliers[rows]
                 _add_levels(columns, multipliers, level_effects, product[rows])
 
-        parallel_map(share, self._shares, self.dense.size)
+        parallel_map(share, self._shares, self.stored.size)
         return product
 
     def transposed_times(self, values: Floats) -> Floats:
         """Return [X, Z]ᵀ @ values, for a vector of values."""
         if len(self._shares) == 1:
-            product = values.dot(self.dense)
+            product = values.dot(self.stored)
         else:
             parts = parallel_map(
-                lambda rows: values[rows].dot(self.dense[rows]), self._shares, self.dense.size
+                lambda rows: values[rows].dot(self.stored[rows]), self._shares, self.stored.size
             )
             product = sum(parts[1:], parts[0])
         return np.concatenate([product, self.level_totals(values)]) if self.n_levels else product
@@ -67,7 +72,19 @@ class DesignMatrix:
 
     def gram(self, weights: Floats) -> Floats:
         """Return Xᵀ diag(weights) X."""
-        return weighted_gram(self.dense, weights)
+        return weighted_gram(self.stored, weights)
+
+    def cross(self, left: sparse.csr_array, weights: Floats) -> Floats:
+        """Return leftᵀ diag(weights) X."""
+        return sparse_cross(left, weights, self.stored)
+
+    def expand(self, sums: Floats, times: Floats) -> Floats:
+        """Turn sums of stored rows, each over rows that share a time, into sums of rows of X."""
+        return sums
+
+    def dense_rows(self, rows: slice | Ints) -> Floats:
+        """Return some rows of X."""
+        return self.stored[rows]
 
 
 def weighted_gram(matrix: Floats, weights: Floats | None = None) -> Floats:

@@ -1,5 +1,15 @@
-"""Priors for linear effects (``coef_prior``) and for the sds of terms (``sd_prior``)."""
+"""Priors for linear effects (``coef_prior``), sds (``sd_prior``) and levels (``level_prior``)."""
 
 from sksurv_bayes._priors.densities import Exponential, Fixed, HalfCauchy, HalfNormal, Normal
+from sksurv_bayes._priors.relations import LKJ, Covariance, Neighbours
 
-__all__ = ["Exponential", "Fixed", "HalfCauchy", "HalfNormal", "Normal"]
+__all__ = [
+    "LKJ",
+    "Covariance",
+    "Exponential",
+    "Fixed",
+    "HalfCauchy",
+    "HalfNormal",
+    "Neighbours",
+    "Normal",
+]

@@ -31,6 +31,9 @@ FITS = [
     ("additive_20k", "fit", ["mgcv"], 4),
     ("frailty_2k", "fit", ["R coxph"], 12),
     ("spatial_5k", "fit", ["mgcv"], 4),
+    ("varying_5k", "fit", ["R coxph"], 100),
+    ("varying_20k", "fit", ["mgcv bam"], 5),
+    ("tensor_20k", "fit", ["mgcv"], 5),
     ("linear_24k", "piecewise", ["lifelines piecewise"], 1),
     ("linear_24k", "monotone", ["lifelines spline"], 1),
 ]
@@ -92,6 +95,7 @@ def fits(peer):
 def growth(peer):
     checks = []
     pairs = [("additive_200k", "additive_20k", "fit"), ("frailty_20k", "frailty_2k", "fit")]
+    pairs += [("varying_200k", "varying_20k", "fit"), ("kinship_20k", "kinship_2k", "fit")]
     pairs += [("additive_240k", "additive_24k", job) for job in ("piecewise", "monotone")]
     for large, small, job in pairs:
         for what, field in (("time", "seconds"), ("allocated memory", "allocated")):

@@ -4,10 +4,12 @@ import sys
 import tracemalloc
 
 import numpy as np
+from scipy import sparse
 from sklearn.pipeline import make_pipeline
 
+import sksurv_bayes
 from benchmarks.speed.measure import measure, report
-from benchmarks.speed.workloads import columns_like, load
+from benchmarks.speed.workloads import FAMILY, columns_like, load
 from sksurv_bayes import (
     BayesianCoxPH,
     BSplineBasis,
@@ -16,6 +18,7 @@ from sksurv_bayes import (
     PiecewiseExponentialPH,
     SpatialBasis,
     make_target,
+    priors,
 )
 from sksurv_bayes.inspection import partial_dependence
 from sksurv_bayes.prediction import survival_curves
@@ -37,11 +40,19 @@ def problem(job, workload):
         X, steps = X[["age", "sex", "wbc", "tpi"]], [BSplineBasis("tpi", n_knots=50)]
     if "east" in X:
         steps.append(SpatialBasis(["east", "north"]))
+    if "dose" in X:
+        steps.append(sksurv_bayes.TensorBasis(["dose", "age"]))
     if smooths := columns_like(X, "u"):
         steps.append(BSplineBasis(smooths))
-    if groups := [name for name in ("id", "group", "site") if name in X]:
+    if groups := [name for name in ("id", "group", "site", "person") if name in X]:
         steps.append(FrailtyEncoder(groups))
     estimator = ESTIMATORS.get(job, BayesianCoxPH)()
+    if "z" in X:
+        estimator.set_params(time_varying=["z"])
+    if "person" in X:
+        estimator.set_params(
+            level_prior=priors.Covariance(sparse.block_diag([FAMILY] * (len(X) // 4)))
+        )
     return (
         make_pipeline(*steps, estimator.set_params(strata="stratum" if "stratum" in X else None)),
         X,
@@ -74,7 +85,11 @@ def main(job, workload):
     model, X, y = problem(job, workload)
     if job == "fit" or job in ESTIMATORS:
         return time_fit(
-            model, X, y, traced=workload.startswith(("additive", "frailty")) and "+" not in workload
+            model,
+            X,
+            y,
+            traced=workload.startswith(("additive", "frailty", "varying", "kinship"))
+            and "+" not in workload,
         )
     model.fit(X, y)
     row, last = X.iloc[[0]], model if len(model) > 1 else model[-1]

@@ -3,7 +3,7 @@
 arguments <- commandArgs(trailingOnly = TRUE)
 peer <- arguments[1]
 path <- arguments[2]
-package <- if (peer == "mgcv") "mgcv" else "survival"
+package <- if (startsWith(peer, "mgcv")) "mgcv" else "survival"
 if (!suppressMessages(require(package, character.only = TRUE, quietly = TRUE))) {
   cat('RESULT {"problem": "missing (', package, ')"}\n', sep = "")
   quit()
@@ -19,7 +19,23 @@ if (endsWith(path, ".csv")) {
 present <- function(pattern) grep(pattern, names(table), value = TRUE)
 terms <- present("^(x[0-9]+|age|sex|wbc|disease)$")
 
-if (peer == "mgcv") {
+if ("dose" %in% names(table)) terms <- c(setdiff(terms, "age"), "te(dose, age, k = 6)")
+
+if (peer == "mgcv bam") {
+  # A Poisson model of rows that are split at 40 periods. The splitting is not timed.
+  suppressMessages(library(survival))
+  cuts <- unique(quantile(table$time[table$event == 1], 1:39 / 40))
+  table <- survSplit(Surv(time, event) ~ ., table, cut = cuts, episode = "period")
+  table$middle <- ((c(0, cuts) + c(cuts, max(table$time))) / 2)[table$period]
+  formula <- reformulate(
+    c(terms, "s(middle)", "s(middle, by = z)", "offset(log(time - tstart))"), "event"
+  )
+  fit <- function(rows) bam(formula, poisson(), rows, discrete = TRUE)
+} else if ("z" %in% names(table)) {
+  spline <- splines::ns(table$time[table$event == 1], df = 5, intercept = TRUE)
+  formula <- reformulate(c(terms, "tt(z)"), "Surv(time, event)")
+  fit <- function(rows) coxph(formula, rows, tt = function(x, t, ...) x * predict(spline, t))
+} else if (peer == "mgcv") {
   # Cubic B-splines with the second-derivative penalty and as many functions as ours have.
   terms <- c(
     terms,
@@ -44,7 +60,7 @@ status <- function(field) {
   if (!file.exists("/proc/self/status")) return(NaN)
   1024 * as.numeric(gsub("[^0-9]", "", grep(field, readLines("/proc/self/status"), value = TRUE)))
 }
-invisible(suppressWarnings(fit(head(table, 2000))))
+invisible(suppressWarnings(fit(head(table, if ("z" %in% names(table)) 500 else 2000))))
 invisible(gc())
 if (file.exists("/proc/self/clear_refs")) cat("5", file = "/proc/self/clear_refs")
 before <- status("VmRSS")

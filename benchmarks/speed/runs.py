@@ -14,7 +14,7 @@ from pathlib import Path
 from benchmarks.speed.workloads import load
 
 ROOT = Path(__file__).parents[2]
-R_PEERS = ("R coxph", "mgcv")
+R_PEERS = ("R coxph", "mgcv", "mgcv bam")
 _KIDNEY = """
 import pandas as pd
 table = pd.read_csv("sksurv_bayes/datasets/data/kidney.csv")

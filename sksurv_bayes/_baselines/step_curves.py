@@ -1,6 +1,6 @@
 """Draws of one stratum of a baseline that jumps. See methods/curves.md."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -79,24 +79,26 @@ class StepCurves:
             jumps *= means[beside] / np.maximum(profile.rises[self._bins][beside, None], 1e-300)
         return jumps
 
-    def product_limit_gaps(self, relative: Floats) -> Iterator[tuple[float, Floats]]:
+    def product_limit_gaps(
+        self, relative: Callable[[float], Floats]
+    ) -> Iterator[tuple[float, Floats]]:
         """Yield each bin's last time, and how far the product-integral is above the mean curve.
 
-        `relative` holds hazard ratios, with a column for each of the first so many draws.
+        `relative` gives hazard ratios at a time, with a column for each of the first so many draws.
         """
         baseline, bins = self._baseline, self._bins
         if self._for_next is None or baseline.profile is None or baseline.excess is None:
             return
-        mean_curve, product = np.ones((2, *relative.shape))
+        mean_curve, product = np.ones((2, *relative(0.0).shape))
         for end, mean, shape, excess, events in zip(
             self._ends(),
-            self._for_next[0][:, : relative.shape[1]],
+            self._for_next[0][:, : product.shape[1]],
             baseline.shapes[bins],
             baseline.excess[bins],
             baseline.profile.events[bins],
             strict=True,
         ):
-            hazard = relative * mean
+            hazard = relative(end) * mean
             if events == 1:  # Its gamma is an exponential.
                 mean_curve /= 1 + hazard
                 product *= np.maximum(1 - hazard / excess, _LOWEST_FACTOR)

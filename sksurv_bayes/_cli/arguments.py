@@ -30,6 +30,9 @@ _EXAMPLES = {
   An interaction, a smooth and a transformed column:
     sksurv-bayes fit trial.csv --time days --event died --output trial.model \\
         --formula "chemo * year + s(age) + log1p(nodes)"
+  An effect that changes with time, and regions that resemble their neighbours:
+    sksurv-bayes fit registry.csv --time days --event died --output registry.model \\
+        --formula "tv(stage) + te(age, size) + frailty(region)" --neighbours region borders.csv
   Events coded 1/2, chosen columns, and five-fold cross-validation:
     sksurv-bayes fit lung.xlsx --time time --event status --event-value 2 \\
         --linear age sex --drop-missing --cv 5 --output lung.model
@@ -105,6 +108,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         "--slope": "effects that vary between the levels of each --frailty",
         "--spatial": "two or three coordinates, for one surface",
         "--ridge": "effects that share one learned shrinkage",
+        "--time-varying": "effects that change smoothly with time; for steps, write tv()",
         "--strata": "a baseline hazard for each combination of labels",
         "--categorical": "read these as labels, even if they look like numbers",
         "--numeric": "read these as numbers, even if they look like codes",
@@ -112,6 +116,14 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     }.items():
         terms.add_argument(
             option, nargs="+", action="extend", default=[], metavar="COL", help=purpose
+        )
+    for option, purpose in {
+        "--covariance": "a table of the known covariance of a frailty's levels: square, with their "
+        "labels in its header and its first column, or with rows of label, label, value",
+        "--neighbours": "a table with a row for each pair of neighbours among a frailty's levels",
+    }.items():
+        terms.add_argument(
+            option, nargs=2, action="append", default=[], metavar=("COL", "FILE"), help=purpose
         )
     terms.add_argument("--offset", metavar="COL", help="added to the log hazard as it is")
     terms.add_argument(

@@ -11,6 +11,7 @@ import sksurv_bayes as sb
 from sksurv_bayes._cli.console import UsageError, check_output, count, show, tell
 from sksurv_bayes._cli.folds import cross_validate, fit_weighted
 from sksurv_bayes._cli.inputs import as_numbers_if_all_are
+from sksurv_bayes._cli.level_priors import read_level_priors
 from sksurv_bayes._cli.model_columns import ModelColumns
 from sksurv_bayes._cli.outcome import FORMS_IN_WORDS, OutcomeColumns
 from sksurv_bayes._cli.summary import as_text
@@ -35,7 +36,8 @@ def run(arguments: Namespace) -> None:
     if outcome is None:
         raise UsageError(f"Give {FORMS_IN_WORDS}.")
     model, wanted = _build_model(arguments, outcome), ModelColumns.from_arguments(arguments)
-    check_output(arguments.output, arguments.data)
+    relations = [path for _, path in (*arguments.covariance, *arguments.neighbours)]
+    check_output(arguments.output, arguments.data, *relations)
     aside = list(outcome.columns.values())
     if arguments.cv_by is not None and arguments.cv_by not in wanted.named:
         aside.append(Column(arguments.cv_by, "group"))
@@ -105,6 +107,8 @@ def _build_model(arguments: Namespace, outcome: OutcomeColumns) -> Any:
     intervals = "lower" in outcome.columns
     estimator = _ESTIMATORS[arguments.estimator or ("piecewise" if intervals else "cox")](
         formula=arguments.formula,
+        time_varying=arguments.time_varying or None,
+        level_prior=read_level_priors(arguments) or None,
         strata=arguments.strata or None,
         offset=arguments.offset,
         cluster=arguments.cluster,

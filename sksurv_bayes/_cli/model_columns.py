@@ -54,7 +54,8 @@ class ModelColumns:
             uses = formula.uses(list(formula.columns))
         except ValueError as error:
             raise UsageError(str(error)) from None
-        kinds = {name: _KINDS[use] for name, use in uses.items()} | kinds
+        by_formula = {name: _KINDS[use] for name, use in uses.items()}
+        kinds = by_formula | kinds | {n: by_formula[n] for n in arguments.time_varying if n in uses}
         for name in {*arguments.numeric, *arguments.categorical} - set(kinds):
             if not formula.has_others:
                 raise UsageError(f"Column {quote(name)} has a type, but is not in --formula.")
@@ -71,7 +72,7 @@ def _kinds_of_options(arguments: Namespace) -> dict[str, Kind]:
                 raise UsageError(f"Column {quote(name)} is in --{roles[name]} and in --{role}.")
             roles[name] = role
     kinds = {name: _ROLES[role] for name, role in roles.items()}
-    for name in arguments.slope:
+    for name in [*arguments.slope, *arguments.time_varying]:
         kinds.setdefault(name, "auto")
     return kinds
 

@@ -112,16 +112,23 @@ def _add_effects(page: Page, model: Any, X: Any, level: float) -> None:
         draw = partial(plotting.plot_frailties, model, frailty.name, level=level)
         height = max(3.8, 1.1 + 0.15 * frailty.size) if frailty.size <= MOST_NAMES else 3.8
         page.plot(f"The levels of {frailty.name}, in order of risk.", draw, height)
-    for name in state.marginals:
+    for name in (name for name in state.sd_priors if name in state.marginals):
         draw = partial(plotting.plot_sd, model, name, level=level)
         page.plot(f"How much {name} varies: its sd before and after the data.", draw)
 
 
 def _add_surface_or_smooth(page: Page, model: Any, X: Any, term: Term, level: float) -> None:
     columns = list(term.inputs)
-    if term.kind == "smooth":
+    if term.kind in ("smooth", "smooth by"):
         draw = partial(plotting.plot_smooth, model, X, columns[0], level=level)
         page.plot(f"The smooth effect of {columns[0]}.", draw)
+    elif term.kind == "time-varying":
+        written = term.name.removeprefix("tv(").removesuffix(")")
+        draw = partial(plotting.plot_time_varying_effect, model, X, written, level=level)
+        page.plot(f"The effect of {written} over time, as the model has it.", draw)
+    elif term.kind == "tensor":
+        draw = partial(plotting.plot_surface, model, X, columns)
+        page.plot(f"The joint effect of {' and '.join(columns)}.", draw)
     elif term.kind == "surface":
         captions = {"mean": "spatial effect", "prob_positive": "probability of excess risk"}
         for statistic, caption in captions.items():
@@ -162,7 +169,7 @@ def _add_checks(
         clearest = test["p_value"].iloc[:-1].nsmallest(_MOST_SCHOENFELD_PLOTS)
         for effect in clearest.index:
             draw = partial(plotting.plot_schoenfeld, model, X, y, effect, level=level)
-            page.plot(f"The effect of {effect} over time. The model assumes the dashed line.", draw)
+            page.plot(f"The effect of {effect} over time. The dashed line is its average.", draw)
     if calibrate and y["event"].any():
         with _optional(page, "calibration plot"):
             horizon = float(f"{np.median(y['time'][y['event']]):.2g}")

@@ -50,6 +50,9 @@ def tables(estimator: BayesianPH, level: float) -> dict[str, pd.DataFrame]:
             estimator.summary(level).rename(columns=_HEADINGS)
         ),
         f"Standard deviation of each term, {intervals}": estimator.posterior_.sd_summary(level),
+        f"Correlation of each slope, or spatial share of each variance, {intervals}": (
+            estimator.posterior_.correlation_summary(level)
+        ),
     }
     return {title: table for title, table in found.items() if len(table)}
 
@@ -64,6 +67,10 @@ def quality(estimator: BayesianPH) -> list[str]:
     lines = []
     if math.isfinite(evidence := estimator.log_marginal_likelihood_):
         lines.append(f"Log marginal likelihood: {evidence:.2f}")
+    if changing := [
+        term.name for term in fit_of(estimator).encoding.dense if term.kind == "time-varying"
+    ]:
+        lines.append(f"Effects that change with time, shown as averages: {', '.join(changing)}")
     constant: Any = estimator.diagnostics_["constant_columns"]
     if constant:
         lines.append(f"Constant in training, so not estimated: {', '.join(constant)}")
@@ -121,6 +128,9 @@ def _facts(estimator: BayesianPH, level: float) -> dict[str, Any]:
         "estimator": type(estimator).__name__,
         "effects": estimator.summary(level).reset_index().to_dict("records"),
         "terms": estimator.posterior_.sd_summary(level).reset_index().to_dict("records"),
+        "correlations": estimator.posterior_.correlation_summary(level)
+        .reset_index()
+        .to_dict("records"),
         "log_marginal_likelihood": estimator.log_marginal_likelihood_,
         "diagnostics": estimator.diagnostics_,
         "warnings": warnings_of(estimator),

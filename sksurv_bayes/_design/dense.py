@@ -8,11 +8,13 @@ from scipy import sparse
 
 from sksurv_bayes._design.encoding import DensePlan, place_terms
 from sksurv_bayes._design.layout import Block, Layout
+from sksurv_bayes._design.periods import TimeColumns
 from sksurv_bayes._design.specification import FittedTerms
 from sksurv_bayes._design.standardise import centre_and_scale, gather
 from sksurv_bayes._memory import require_memory
 from sksurv_bayes._terms.base import DenseTerm, TermBlock
 from sksurv_bayes._terms.moments import ColumnMoments, column_moments
+from sksurv_bayes._terms.time_varying import TimeEffect
 from sksurv_bayes._terms.variables import Table
 from sksurv_bayes._typing import Bools, Floats, Ints
 
@@ -36,11 +38,11 @@ class DenseDesign:
 
 def build_dense(table: Table, weights: Floats, fitted: FittedTerms) -> DenseDesign:
     """Put the linear columns first, then the trends, then each basis."""
-    terms = (*fitted.linear.terms, *fitted.bases)
+    terms = (*fitted.linear.terms, *fitted.bases, *fitted.varying)
     blocks = [block for term in terms for block in term.blocks]
     linear, trends, bases = ([one for one in blocks if one.role == role] for role in _ROLES)
     linear_names = tuple(label for block in linear for label in block.labels)
-    trend_names = tuple(f"{block.name}[{label}]" for block in trends for label in block.labels)
+    trend_names = tuple(name for block in trends for name in block.column_names)
     _refuse_repeated_names(linear_names)
     ranks = [_ROLES.index(block.role) for block in blocks for _ in block.labels]
     places = np.argsort(np.argsort(ranks, kind="stable"))
@@ -63,7 +65,8 @@ def build_dense(table: Table, weights: Floats, fitted: FittedTerms) -> DenseDesi
 
     shrunk, block_scales = _basis_blocks(bases, values, moments, n_free)
     uncentring = _without_constants(fitted.linear.uncentring, constant[: len(linear_names)])
-    layout = Layout(linear_names, trend_names, scales, shrunk, uncentring)
+    varying = _time_columns(terms, places, shrunk, prior_scales)
+    layout = Layout(linear_names, trend_names, scales, shrunk, uncentring, varying)
     return DenseDesign(
         terms, places, values, moments, multipliers, layout, prior_scales, is_product, block_scales
     )
@@ -87,6 +90,27 @@ def _fill(
             columns = term.evaluate(table) if known is None else known
         gather(columns.T, np.arange(len(table)), own, values)
     return values
+
+
+def _time_columns(
+    terms: tuple[DenseTerm, ...], places: Ints, blocks: tuple[Block, ...], prior_scales: Floats
+) -> tuple[TimeColumns, ...]:
+    """Find the carriers. A learned sd is for a carrier's typical step, as its own prior is."""
+    changing = [(t, own) for t, own in place_terms(terms, places) if isinstance(t, TimeEffect)]
+    if not changing:
+        return ()
+    names = (name for term in terms for block in term.blocks for name in block.column_names)
+    place_of, found = dict(zip(names, places.tolist(), strict=True)), []
+    starts = {block.name: block.start for block in blocks}  # After any rotation.
+    for term, planned in (pair for pair in changing if len(pair[1])):
+        own = planned - planned[0] + starts.get(term.name, planned[0])
+        carriers = np.array([place_of[name] for name in term.carriers])
+        scales: Floats = np.ones(len(carriers))
+        if term.name in starts:
+            free = carriers < len(prior_scales)
+            scales[free] /= prior_scales[carriers[free]]
+        found.append(TimeColumns(term.shape, own.reshape(len(carriers), -1), carriers, scales))
+    return tuple(found)
 
 
 def _refuse_repeated_names(names: tuple[str, ...]) -> None:

@@ -13,6 +13,7 @@ from sksurv_bayes._tables import numeric_matrix
 from sksurv_bayes._terms.base import DenseTerm, ReadyColumns, Term
 from sksurv_bayes._terms.frailty import Frailty
 from sksurv_bayes._terms.labels import LabelCodes
+from sksurv_bayes._terms.time_varying import TimeEffect
 from sksurv_bayes._terms.variables import Table, Variable, inputs_of
 from sksurv_bayes._typing import Floats, Ints
 
@@ -87,11 +88,11 @@ class Encoding:
         return list(dict.fromkeys(one for one in read if isinstance(one, LabelCodes)))
 
     def curves(self) -> list[tuple[DenseTerm, list[int]]]:
-        """List each dense term that is not a linear effect, with its places among the effects."""
+        """List each smooth, surface and ridge block, with its places among the effects."""
         blocks = {block.name: block for block in self.layout.blocks}
         found = []
         for term, places in place_terms(self.dense, self.places):
-            if term.kind != "linear":
+            if term.kind not in ("linear", TimeEffect.kind):
                 trends = places[places < self.layout.n_unpenalised].tolist()
                 own = (blocks[block.name] for block in term.blocks if block.role == "basis")
                 found.append((term, trends + [at for b in own for at in range(b.start, b.stop)]))
@@ -151,6 +152,8 @@ def encode_levels(table: Table, frailties: tuple[Frailty, ...]) -> tuple[Ints, F
             codes[:, place], new_labels[:, place] = found
             if slope is not None:
                 multipliers[:, place] = table.numbers(slope)
+            elif term.unrelated_sd != 1:
+                multipliers[found[0] < 0, place] = term.unrelated_sd
             place += 1
     return codes, multipliers, new_labels
 

@@ -1,12 +1,15 @@
 """Where each effect sits in the vector of coefficients, and the rows that multiply it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from sksurv_bayes._design.episode_matrix import EpisodeMatrix
+from sksurv_bayes._design.outcome import Episodes
+from sksurv_bayes._design.periods import Periods, TimeColumns
 from sksurv_bayes._linalg import DesignMatrix
 from sksurv_bayes._terms.frailty import Frailty
 from sksurv_bayes._typing import Floats, Ints
@@ -44,7 +47,8 @@ class Layout:
 
     Frailties are ordered by their number of levels, so the largest grouping comes last.
     Linear and trend columns are divided by `scales`. If products have had their factors centred,
-    `uncentring` gives the linear effects of the products as they were written.
+    `uncentring` gives the linear effects of the products as they were written. The columns of
+    the effects that are `varying` in time hold 0 until a time is chosen.
     """
 
     linear_names: tuple[str, ...]
@@ -52,6 +56,12 @@ class Layout:
     scales: Floats
     blocks: tuple[Block, ...]
     uncentring: sparse.csr_array | None = None
+    varying: tuple[TimeColumns, ...] = ()
+
+    @cached_property
+    def periods(self) -> Periods | None:
+        """The varying effects together, if there are any."""
+        return Periods(self.varying) if self.varying else None
 
     def reported(self, effects: Floats) -> Floats:
         """Turn linear effects, along the first axis, into those that users are shown."""
@@ -136,14 +146,23 @@ class Rows:
             None if self.unseen_sds is None else self.unseen_sds[rows],
         )
 
-    def as_matrix(self, layout: Layout) -> DesignMatrix:
-        """Return [X, Z], in which a new group has no entry."""
+    def at_times(self, layout: Layout, times: Floats) -> "Rows":
+        """Return the rows as they are at one time, or each at its own."""
+        if (periods := layout.periods) is None:
+            return self
+        return replace(self, dense=periods.filled(self.dense, periods.factors_at(times)))
+
+    def as_matrix(self, layout: Layout, episodes: Episodes | None = None) -> DesignMatrix:
+        """Return [X, Z] for the rows or for their episodes. A new group has no entry."""
         starts = np.array([term.start - layout.n_dense for term in layout.frailties], np.int32)
         codes, multipliers = self.codes, self.multipliers
         if codes.min(initial=0) < 0:
             codes, multipliers = np.maximum(codes, 0), np.where(codes < 0, 0.0, multipliers)
         columns = (codes + starts).astype(np.int32, copy=False)
-        return DesignMatrix(self.dense, columns, multipliers, layout.n_effects - layout.n_dense)
+        matrix = DesignMatrix(self.dense, columns, multipliers, layout.n_effects - layout.n_dense)
+        if episodes is None or layout.periods is None:
+            return matrix
+        return EpisodeMatrix(matrix, layout.periods, episodes)
 
     def is_shift_of(self, other: "Rows") -> bool:
         """Tell whether every row's log hazard differs from the other's by the same amount."""

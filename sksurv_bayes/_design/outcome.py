@@ -21,7 +21,8 @@ COMPETING = "competing"  # The field by which CompetingRisks tells one cause of 
 class Outcome:
     """Each row's event lies in (lower, upper]: equal if exact, `upper` infinite if censored.
 
-    `competing` marks the censored rows that had an event of another cause.
+    `competing` marks the censored rows that had an event of another cause. If the rows are the
+    `episodes` of others, an entry may be minus infinity.
     """
 
     lower: Floats
@@ -29,6 +30,7 @@ class Outcome:
     entry: Floats | None
     from_intervals: bool
     competing: Bools | None = None
+    episodes: "Episodes | None" = None
 
     def __len__(self) -> int:
         return len(self.lower)
@@ -37,6 +39,11 @@ class Outcome:
     def event(self) -> Bools:
         """Whether the event is known to have happened."""
         return np.isfinite(self.upper)
+
+    @property
+    def start(self) -> Floats:
+        """When each row's time at risk begins."""
+        return np.zeros(len(self)) if self.entry is None else np.maximum(self.entry, 0.0)
 
     @property
     def heavily_tied(self) -> bool:
@@ -63,6 +70,16 @@ class Outcome:
         if not self.from_intervals:
             return np.sort(pd.unique(self.lower)) if self.heavily_tied else np.unique(self.lower)
         return np.unique(np.concatenate([self.lower, self.upper[self.event]]))
+
+
+@dataclass(frozen=True)
+class Episodes:
+    """Each is the part of a row of `whole`, its owner, within one of the periods between `cuts`."""
+
+    whole: Outcome
+    cuts: Floats
+    owners: Ints
+    periods: Ints
 
 
 def time_key(times: Floats, after: Bools | bool) -> Ints:

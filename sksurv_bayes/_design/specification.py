@@ -1,19 +1,23 @@
 """What the model is: the terms that a table's names, a formula and the arguments ask for."""
 
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from sksurv_bayes._design.outcome import Outcome
+from sksurv_bayes._design.related_levels import Relations, relate_levels
+from sksurv_bayes._design.time_effects import fit_time_effects
 from sksurv_bayes._formula.terms import Formula, FormulaTerms
 from sksurv_bayes._tables import resolve_columns
 from sksurv_bayes._terms.base import DenseTerm
 from sksurv_bayes._terms.frailty import Frailty
 from sksurv_bayes._terms.linear import LinearEffects, main_effect
 from sksurv_bayes._terms.reweighting import with_weights
+from sksurv_bayes._terms.time_varying import TimeEffect, read_cuts
 from sksurv_bayes._terms.variables import Table, Variable, inputs_of
 from sksurv_bayes._transformers import reading
 from sksurv_bayes._transformers.names import parse_column
@@ -28,6 +32,8 @@ class FittedTerms:
     bases: list[DenseTerm]
     frailties: list[Frailty]
     computed: dict[str, Floats]
+    varying: Sequence[TimeEffect] = ()
+    relations: Relations = field(default_factory=dict)
 
 
 class Specification:
@@ -43,6 +49,8 @@ class Specification:
         strata: Any,
         offset: Any,
         cluster: Any = None,
+        time_varying: Any = None,
+        level_prior: Any = None,
     ) -> None:
         names = frame.columns.tolist()
         self._marked = {name: column for name in names if (column := parse_column(name))}
@@ -58,11 +66,17 @@ class Specification:
         self.clusters, self.whole_frame = list(map(Variable.of_column, by_cluster)), frame
         self.strata = list(map(Variable.of_column, by_strata))
         self.offsets = list(map(Variable.of_column, by_offset))
-        self.frame, self._formula = frame, None
+        self.frame, self._formula, self._level_prior = frame, None, level_prior
+        self._varying = self._read_time_varying(frame, time_varying)
         if formula is not None:
             parsed = Formula(formula)
             parsed.check_columns([name for name in names if name not in self._marked])
-            self._formula = terms = FormulaTerms(parsed, self._plain)
+            self._formula = terms = FormulaTerms(
+                parsed, self._plain, [one for one in self._varying if one.name in self._plain]
+            )
+            for one in set(self._varying) & set(terms.varying):
+                raise ValueError(f"{one.name!r} is in time_varying and in tv(). Keep one of them.")
+            self._varying |= terms.varying
             self.strata = list(dict.fromkeys([*self.strata, *terms.strata]))
             self.offsets = list(dict.fromkeys([*self.offsets, *terms.offsets]))
             self.clusters = list(dict.fromkeys([*self.clusters, *terms.clusters]))
@@ -80,8 +94,15 @@ class Specification:
         """Whether the model takes its columns by name, and ignores any others."""
         return self._formula is not None
 
-    def fit_terms(self, table: Table, weights: Floats) -> FittedTerms:
+    def fit_terms(self, table: Table, outcome: Outcome, weights: Floats) -> FittedTerms:
         """Fit every term on the table's rows."""
+        fitted = self._fit_constant_terms(table, weights)
+        terms = [*fitted.linear.terms, *fitted.bases]
+        varying = fit_time_effects(self._varying, terms, outcome, weights)
+        frailties, relations = relate_levels(fitted.frailties, self._level_prior)
+        return replace(fitted, frailties=frailties, varying=varying, relations=relations)
+
+    def _fit_constant_terms(self, table: Table, weights: Floats) -> FittedTerms:
         bases: list[DenseTerm] = [
             with_weights(term, table, weights) for term in reading.dense_terms(self._marked)
         ]
@@ -96,6 +117,20 @@ class Specification:
         _refuse_repeats([term.name for term in bases] + [term.name for term in frailties])
         linear = self._formula.fit_linear(table, weights, self.strata, bases)
         return FittedTerms(linear, bases, frailties, computed)
+
+    def _read_time_varying(self, frame: pd.DataFrame, given: Any) -> dict[Variable, Floats | None]:
+        """Return each column's cuts, if any. A column that has become a smooth keeps its name."""
+        if given is None:
+            return {}
+        listed = given if pd.api.types.is_list_like(given) else [given]
+        found: dict[Variable, Floats | None] = {}
+        for column in listed:
+            name, cuts = column, given[column] if isinstance(given, Mapping) else None
+            if reading.replaced_by(column, self._marked) != f"s({column})":
+                (name,) = self._named_columns(frame, [column], "time_varying")
+            title = f"The cuts of {name!r} in time_varying"
+            found[Variable.of_column(name)] = None if cuts is None else read_cuts(cuts, title)
+        return found
 
     def _named_columns(self, frame: pd.DataFrame, columns: Any, argument: str) -> list[str]:
         """Resolve columns, also under the prefix that a ColumnTransformer has given them."""
@@ -121,7 +156,7 @@ class Specification:
         for name in filter(self._marked.__contains__, chosen):
             raise ValueError(
                 f"Column {name!r} is part of the term {self._marked[name].term}, so it cannot be a "
-                "stratum, a cluster or the offset. Choose one that no transformer has replaced."
+                "stratum, a cluster, the offset or time-varying. Choose a raw column."
             )
         return chosen
 

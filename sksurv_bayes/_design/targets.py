@@ -37,7 +37,7 @@ def make_target(time: ArrayLike, event: ArrayLike, entry: ArrayLike | None = Non
         scikit-survival's own format.
     """
     observed = as_events(event)
-    return _structured(event=observed, **_follow_up(time, observed, entry))
+    return structured(event=observed, **_follow_up(time, observed, entry))
 
 
 def make_interval_target(
@@ -74,7 +74,7 @@ def make_interval_target(
     fields = {"lower": start, "upper": np.where(exact, start, end)}
     if entry is not None:
         fields["entry"] = _as_entry(entry, start, exact, "lower")
-    return _structured(**fields)
+    return structured(**fields)
 
 
 def make_competing_target(
@@ -117,7 +117,7 @@ def make_competing_target(
     observed = labels != censored
     _check_censored(censored, pd.unique(labels).tolist())
     follow_up = _follow_up(time, observed, entry)
-    return _structured(cause=labels, time=follow_up.pop("time"), event=observed, **follow_up)
+    return structured(cause=labels, time=follow_up.pop("time"), event=observed, **follow_up)
 
 
 def _check_censored(censored: Any, found: list[Any]) -> None:
@@ -202,7 +202,8 @@ def _check_lengths(**columns: NDArray[Any]) -> None:
         raise ValueError(f"The columns of a target must be equally long, but have {lengths} rows.")
 
 
-def _structured(**fields: NDArray[Any]) -> NDArray[Any]:
+def structured(**fields: NDArray[Any]) -> NDArray[Any]:
+    """Join columns that have been checked."""
     dtype = [(name, column.dtype) for name, column in fields.items()]
     target = np.empty(len(next(iter(fields.values()))), dtype=dtype)
     for name, column in fields.items():

@@ -7,8 +7,10 @@ import numpy as np
 
 from sksurv_bayes._design.dense import build_dense
 from sksurv_bayes._design.encoding import Encoding, encode_levels, rotate_wide_blocks, total_offset
-from sksurv_bayes._design.layout import Rows, level_blocks
+from sksurv_bayes._design.episodes import split_outcome
+from sksurv_bayes._design.layout import Layout, Rows, level_blocks
 from sksurv_bayes._design.outcome import Outcome, stable_order
+from sksurv_bayes._design.related_levels import Relations
 from sksurv_bayes._design.specification import Specification
 from sksurv_bayes._tables import describe_rows
 from sksurv_bayes._terms.labels import LabelCodes
@@ -38,6 +40,7 @@ class TrainingData:
     block_scales: dict[str, float]
     clusters: Ints | None
     cluster_columns: tuple[str, ...]
+    relations: Relations
 
     def level_shares(self) -> Floats:
         """Return the average row's value in each frailty level's column."""
@@ -63,7 +66,8 @@ def prepare_training(model: Specification, outcome: Outcome, weights: Floats) ->
     if model.clusters:
         _, clusters = LabelCodes.learn(Table(model.whole_frame, rows), model.clusters)
 
-    terms = model.fit_terms(table, weights)
+    outcome = outcome.take(rows)
+    terms = model.fit_terms(table, outcome, weights)
     dense = build_dense(table, weights, terms)
     frailties = tuple(sorted(terms.frailties, key=lambda term: len(term.groups.labels)))
     codes, multipliers, _ = encode_levels(table, frailties)
@@ -72,6 +76,7 @@ def prepare_training(model: Specification, outcome: Outcome, weights: Floats) ->
         block.name: float(np.sqrt(weights @ values**2 / weights.sum())) or 1.0
         for block, values in zip(levels, multipliers.T, strict=True)
     }
+    block_scales |= {term.name: term.unrelated_sd for term in frailties}
     layout = replace(dense.layout, blocks=(*dense.layout.blocks, *levels))
     offset = total_offset(table, tuple(model.offsets))
     offset_centre = float(np.average(offset, weights=weights)) if model.offsets else 0.0
@@ -94,7 +99,7 @@ def prepare_training(model: Specification, outcome: Outcome, weights: Floats) ->
         encoding=encoding,
         table=table,
         rows=Rows(values, codes, multipliers, offset, strata[order], codes),
-        outcome=outcome.take(rows),
+        outcome=outcome,
         weights=weights,
         moments=dense.moments,
         prior_scales=dense.prior_scales,
@@ -102,7 +107,19 @@ def prepare_training(model: Specification, outcome: Outcome, weights: Floats) ->
         block_scales=block_scales,
         clusters=clusters,
         cluster_columns=inputs_of(model.clusters),
+        relations=terms.relations,
     )
+
+
+def as_episodes(
+    layout: Layout, outcome: Outcome, weights: Floats, strata: Ints
+) -> tuple[Outcome, Floats, Ints]:
+    """Return what a likelihood takes: the rows, or their episodes if any effect changes."""
+    if layout.periods is None:
+        return outcome, weights, strata
+    split = split_outcome(outcome, strata, layout.periods.cuts)
+    assert split.episodes is not None
+    return split, weights[split.episodes.owners], strata[split.episodes.owners]
 
 
 def time_order(outcome: Outcome, strata: Ints) -> Ints:

@@ -39,6 +39,7 @@ class BayesianPH(SurvivalAnalysisMixin, BaseEstimator):
     """A proportional hazards model. A subclass adds its arguments and builds its likelihood."""
 
     formula: str | None
+    time_varying: Any
     strata: Any
     offset: Any
     cluster: Any
@@ -46,6 +47,7 @@ class BayesianPH(SurvivalAnalysisMixin, BaseEstimator):
     handle_unknown: str
     coef_prior: Any
     sd_prior: Any
+    level_prior: Any
     inference: str
     n_nodes: int | str
     n_draws: int
@@ -68,7 +70,8 @@ class BayesianPH(SurvivalAnalysisMixin, BaseEstimator):
     _baseline_prior: ClassVar[SdPrior] = Exponential(0.5)
     _parameter_constraints: ClassVar[dict[str, Any]] = {
         "formula": [None, str],
-        **dict.fromkeys(["strata", "offset", "cluster", "coef_prior", "sd_prior"], "no_validation"),
+        **dict.fromkeys(["time_varying", "strata", "offset", "cluster"], "no_validation"),
+        **dict.fromkeys(["coef_prior", "sd_prior", "level_prior"], "no_validation"),
         "weight_type": [StrOptions({"auto", "frequency", "sampling"})],
         "handle_unknown": [StrOptions({"error", "average"})],
         "inference": [StrOptions({"laplace", "corrected", "nuts"})],
@@ -136,7 +139,15 @@ class BayesianPH(SurvivalAnalysisMixin, BaseEstimator):
             outcome = self._read_outcome(y, len(frame))
             weights = effective_weights(self.weight_type, read_weights(sample_weight, len(frame)))
             with use_cores(self.n_jobs):
-                model = Specification(frame, self.formula, self.strata, self.offset, self.cluster)
+                model = Specification(
+                    frame,
+                    self.formula,
+                    self.strata,
+                    self.offset,
+                    self.cluster,
+                    self.time_varying,
+                    self.level_prior,
+                )
                 check_terms(model.frame, named=hasattr(self, "feature_names_in_"))
                 adopt(self, fit_posterior(self, prepare_training(model, outcome, weights)))
         except BaseException:
@@ -149,6 +160,8 @@ class BayesianPH(SurvivalAnalysisMixin, BaseEstimator):
 
     def predict(self, X: Any, return_std: bool = False) -> Floats | tuple[Floats, Floats]:
         """Predict risk scores: the log hazard relative to the average training row.
+
+        An effect that changes with time counts with its average over the training events.
 
         Parameters
         ----------
@@ -171,6 +184,8 @@ class BayesianPH(SurvivalAnalysisMixin, BaseEstimator):
     def score(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> float:
         """Compute Harrell's concordance over pairs at risk together, within strata.
 
+        If effects change with time, each pair is ranked by its hazards at the event.
+
         Parameters
         ----------
         X : DataFrame or array-like of shape (n_rows, n_columns)
@@ -187,9 +202,8 @@ class BayesianPH(SurvivalAnalysisMixin, BaseEstimator):
         """
         rows = self._rows(X)
         outcome, weights = read_outcome(y, len(rows)), read_weights(sample_weight, len(rows))
-        return concordance_index(
-            outcome, self._fit.posterior.moments.mean(rows), weights, rows.strata
-        )
+        risks, cuts = self._fit.posterior.moments.mean_by_period(rows)
+        return concordance_index(outcome, risks, weights, rows.strata, cuts)
 
     def predict_survival_function(self, X: Any, return_array: bool = False) -> NDArray[Any]:
         """Predict the posterior mean survival curves, as scikit-survival does.

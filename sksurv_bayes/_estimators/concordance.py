@@ -3,6 +3,7 @@
 import numpy as np
 
 from sksurv_bayes._design.outcome import Outcome, time_key
+from sksurv_bayes._design.targets import TIE_TOLERANCE
 from sksurv_bayes._jit import kernel
 from sksurv_bayes._typing import Floats, Ints
 
@@ -10,26 +11,36 @@ _TIED_RISK = 1e-8  # As in scikit-survival.
 
 
 def concordance_index(
-    outcome: Outcome, risk: Floats, weights: Floats, strata: Ints | None = None
+    outcome: Outcome,
+    risk: Floats,
+    weights: Floats,
+    strata: Ints | None = None,
+    cuts: Floats | None = None,
 ) -> float:
     """Pair each event with the rows of its stratum that were at risk then and outlived it.
 
     A pair counts for the product of its weights, and for half of that if its risks are tied.
+    With `cuts`, `risk` has a row for each period between them.
     """
     rising = outcome.falling_order()[::-1]
     outcome, weights = outcome.take(rising), weights[rising] / weights.max()
-    bounds = _rank_bounds(risk[rising], None if strata is None else strata[rising])
+    strata = None if strata is None else strata[rising]
     events = np.flatnonzero(outcome.event)
     if outcome.from_intervals:
         events = events[np.argsort(outcome.upper[events])]
     # A row that is still alive at a time comes after an event at that time.
-    event_keys = time_key(outcome.upper[events], after=False)
     exits = time_key(outcome.lower, outcome.lower != outcome.upper)
-    totals = _count_later(events, event_keys, np.arange(len(risk)), exits, weights, bounds)
+    later = [(1, np.arange(len(outcome)), exits)]
     if outcome.entry is not None:
         order = np.argsort(outcome.entry)
-        entries = time_key(outcome.entry[order], after=True)
-        totals -= _count_later(events, event_keys, order, entries, weights, bounds)
+        later.append((-1, order, time_key(outcome.entry[order], after=True)))
+    ends = np.empty(0) if cuts is None else cuts * (1 + TIE_TOLERANCE)
+    by_period = np.split(events, np.searchsorted(outcome.upper[events], ends, side="right"))
+    totals = np.zeros(3)
+    for own, risks in zip(by_period, np.atleast_2d(risk), strict=True):
+        bounds, keys = _rank_bounds(risks[rising], strata), time_key(outcome.upper[own], False)
+        for sign, rows, row_keys in later:
+            totals += sign * _count_later(own, keys, rows, row_keys, weights, bounds)
     lower, not_higher, pairs = totals
     # Other strata and later entries are taken off by subtraction, which can leave rounding.
     if not pairs > 1e-14 * weights[events].sum() * weights.sum():

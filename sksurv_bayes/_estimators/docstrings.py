@@ -7,6 +7,10 @@ Class = TypeVar("Class", bound=type)
 _SHARED = """formula : str, optional
         The model's terms, such as ``"chemo * year + s(age) + frailty(centre)"``. Columns that it
         does not name are ignored. By default every column is a linear effect.
+    time_varying : list or dict, optional
+        Columns of X whose effect changes with time: smoothly with a learned sd, or in a dict such
+        as ``{"karno": [90, 180]}`` by a free step in each period. `summary` and `predict` give the
+        average over the training events. See `~sksurv_bayes.inspection.time_varying_effect`.
     strata : str, int or list of them, optional
         Columns of X whose values each get a baseline hazard of their own.
     offset : str or int, optional
@@ -30,6 +34,10 @@ _SHARED = """formula : str, optional
         `~sksurv_bayes.priors.Exponential`, `~sksurv_bayes.priors.HalfNormal`,
         `~sksurv_bayes.priors.HalfCauchy` or `~sksurv_bayes.priors.Fixed`. By default the typical
         size of a term's effect on the log hazard is exponential with a median of 0.5.
+    level_prior : dict by frailty term, optional
+        How a frailty's levels are related: `~sksurv_bayes.priors.Covariance` or
+        `~sksurv_bayes.priors.Neighbours`, or `~sksurv_bayes.priors.LKJ` for a correlated slope.
+        By default they are independent.
     inference : {"corrected", "laplace", "nuts"}, default="corrected"
         "laplace" is the Laplace approximation inside adaptive Gauss-Hermite quadrature.
         "corrected" also integrates each frailty level exactly, and allows for skewness. "nuts"

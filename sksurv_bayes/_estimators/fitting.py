@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from sklearn.utils import check_random_state
 
-from sksurv_bayes._design.training import TrainingData
+from sksurv_bayes._design.training import TrainingData, as_episodes
 from sksurv_bayes._design.weighting import weight_meaning
 from sksurv_bayes._estimators.fit import Fit
 from sksurv_bayes._estimators.importances import column_importances
@@ -29,10 +29,11 @@ if TYPE_CHECKING:
 
 def fit_posterior(estimator: "BayesianPH", data: TrainingData) -> Fit:
     """Set up the likelihood and the prior, run the inference, and check the result."""
-    likelihood = estimator._likelihood(data.outcome, data.weights, data.rows.strata)
+    followed = as_episodes(data.encoding.layout, data.outcome, data.weights, data.rows.strata)
+    likelihood, episodes = estimator._likelihood(*followed), followed[0].episodes
     if sandwich := estimator.weight_type == "sampling" or data.clusters is not None:
         prepare_sandwich(data, likelihood, estimator.inference)
-    sums, n_baseline = memory_sums(data, likelihood), likelihood.n_baseline
+    sums, n_baseline = memory_sums(data, likelihood, episodes), likelihood.n_baseline
     prior, sd_priors = joint_prior(
         data,
         likelihood,
@@ -43,7 +44,7 @@ def fit_posterior(estimator: "BayesianPH", data: TrainingData) -> Fit:
     defaults = default_precisions(data, prior, n_baseline, estimator.coef_prior)
     n_nodes = None if estimator.n_nodes == "auto" else int(estimator.n_nodes)
     n_draws = estimator.n_draws if estimator.inference == "nuts" else 0
-    check_size(sums.shape, fewest_nodes(len(prior.start), n_nodes), n_draws)
+    check_size(sums.shape, len(data.rows), fewest_nodes(len(prior.start), n_nodes), n_draws)
     seed = _seed(estimator.random_state)
     result = infer(
         sums,
@@ -55,7 +56,7 @@ def fit_posterior(estimator: "BayesianPH", data: TrainingData) -> Fit:
         verbose=bool(estimator.verbose),
     )
     if sandwich:
-        result, n_baseline = with_sandwich(result, data, likelihood, prior)
+        result, n_baseline = with_sandwich(result, data, episodes, likelihood, prior)
     state = PosteriorState(
         layout=data.encoding.layout,
         n_baseline=n_baseline,

@@ -1,7 +1,11 @@
 """How much each input column matters to the log hazard."""
 
+import numpy as np
+
 from sksurv_bayes._design.encoding import place_terms
 from sksurv_bayes._design.training import TrainingData
+from sksurv_bayes._terms.basis import plain_variables
+from sksurv_bayes._terms.time_varying import TimeEffect
 from sksurv_bayes._terms.variables import Variable, inputs_of
 from sksurv_bayes._typing import Floats
 
@@ -19,12 +23,12 @@ def column_importances(data: TrainingData, effects: Floats) -> dict[str, float]:
             variances[name] += float(variance)
 
     blocks, curves = {b.name: b for b in layout.blocks}, {t.name: at for t, at in encoding.curves()}
+    read_by: dict[int, list[Variable]] = {}
     for term, places in place_terms(encoding.dense, encoding.places):
-        read = [
-            v
-            for one in term.variables
-            for v in ([one] if isinstance(one, Variable) else one.variables)
-        ]
+        read = plain_variables(term.variables)
+        if term.kind == TimeEffect.kind:
+            continue
+        read_by |= dict.fromkeys(places.tolist(), read)
         if term.kind == "ridge":
             block = blocks[term.name]
             own = (
@@ -39,6 +43,10 @@ def column_importances(data: TrainingData, effects: Floats) -> dict[str, float]:
         else:
             at = places if term.kind == "linear" else curves[term.name]
             add(read, shares @ (dense[:, at] @ effects[at]) ** 2)
+    for columns in layout.varying:
+        slopes = columns.shape.by_period @ (effects[columns.places] * columns.scales[:, None]).T
+        for carrier, own in zip(columns.carriers, slopes.T, strict=True):
+            add(read_by.get(carrier, []), np.mean(own**2))
     parts = [(term, slope) for term in encoding.frailties for slope in term.multipliers.values()]
     for place, ((frailty, slope), block) in enumerate(zip(parts, layout.frailties, strict=True)):
         values = effects[block.span][data.rows.codes[:, place]] * data.rows.multipliers[:, place]

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sksurv_bayes._design.outcome import Episodes
 from sksurv_bayes._design.training import TrainingData
 from sksurv_bayes._likelihoods.base import Likelihood
 from sksurv_bayes._memory import require_memory
@@ -16,9 +17,12 @@ _DENSE_WORK, _DENSE_WORK_WITH_STRATA, _MANY_STRATA = 4e6, 1e8, 16
 MOST_CORE_COEFFICIENTS = 10_000
 
 
-def memory_sums(data: TrainingData, likelihood: Likelihood) -> MemorySums:
-    """Join the rows to their likelihood, and choose the form of the Hessian."""
+def memory_sums(
+    data: TrainingData, likelihood: Likelihood, episodes: Episodes | None = None
+) -> MemorySums:
+    """Join the rows, or their episodes, to the likelihood, and choose the form of the Hessian."""
     layout, rows, start = data.encoding.layout, data.rows, likelihood.n_baseline
+    matrix = rows.as_matrix(layout, episodes)
     n_levels = layout.n_effects - layout.n_dense
     budget = _DENSE_WORK_WITH_STRATA if data.encoding.n_strata > _MANY_STRATA else _DENSE_WORK
     dense = n_levels <= MOST_DENSE_LEVELS and n_levels * len(rows) <= budget
@@ -31,18 +35,19 @@ def memory_sums(data: TrainingData, likelihood: Likelihood) -> MemorySums:
         level_spans=tuple(slice(start + one.start, start + one.stop) for one in layout.frailties),
         n_eliminated=len(eliminated),
         max_abs=np.concatenate([likelihood.baseline_max_abs, _max_abs(data)]),
-        n_rows=len(rows),
+        n_rows=matrix.n_rows,
         n_events=float(data.weights @ data.outcome.event),
         n_sharing=data.encoding.n_strata + _outer_levels(data),
     )
-    return MemorySums(likelihood, rows.as_matrix(layout), rows.offset, shape)
+    offset = rows.offset if episodes is None else rows.offset[episodes.owners]
+    return MemorySums(likelihood, matrix, offset, shape)
 
 
-def check_size(shape: Shape, n_nodes: int, n_draws: int) -> None:
+def check_size(shape: Shape, n_rows: int, n_nodes: int, n_draws: int) -> None:
     """Refuse a model that cannot be fitted here, before any work on it."""
-    n_core, n_rows = shape.n_core, shape.n_rows
+    n_core = shape.n_core
     n_dense, fits = shape.first_level - shape.n_baseline, min(n_nodes, 8) + 3
-    floats = (4.0 * n_nodes + 8) * n_core**2 + n_rows * (2.0 * n_dense + 12 * fits)
+    floats = (4.0 * n_nodes + 8) * n_core**2 + 2.0 * n_rows * n_dense + 12.0 * shape.n_rows * fits
     floats += (shape.size - n_core) * (2.0 * fits * shape.first_level + 4 * n_core)
     floats += 5.0 * n_draws * shape.size
     job = f"A model with {n_core:,} dense coefficients and {shape.size - n_core:,} further levels"
@@ -76,6 +81,10 @@ def _outer_levels(data: TrainingData) -> int:
 def _max_abs(data: TrainingData) -> Floats:
     moments, dense = data.moments, data.rows.dense
     if dense.shape[1] != len(moments.mean):
-        return np.abs(dense).max(axis=0)
-    farthest = np.maximum(moments.high - moments.mean, moments.mean - moments.low)
-    return farthest * data.encoding.multipliers
+        largest = np.abs(dense).max(axis=0)
+    else:
+        farthest = np.maximum(moments.high - moments.mean, moments.mean - moments.low)
+        largest = farthest * data.encoding.multipliers
+    if (periods := data.encoding.layout.periods) is not None:
+        largest[periods.places] = largest[periods.carriers] * np.abs(periods.factors).max(axis=0)
+    return largest

@@ -14,9 +14,12 @@ from sksurv_bayes._design.training import TrainingData
 from sksurv_bayes._estimators.seen_spread import prior_scales
 from sksurv_bayes._likelihoods.base import Likelihood
 from sksurv_bayes._priors.blocks import IndependentBlock
-from sksurv_bayes._priors.densities import Exponential, Normal, SdPrior
+from sksurv_bayes._priors.correlated import RelatedBlock, SlopeBlock
+from sksurv_bayes._priors.densities import Exponential, Normal, RootExponential, SdPrior
 from sksurv_bayes._priors.joint import JointPrior, KnownPrior
 from sksurv_bayes._priors.precision import Precision
+from sksurv_bayes._priors.relations import LKJ
+from sksurv_bayes._terms.time_varying import TimeEffect
 from sksurv_bayes._typing import Floats
 
 BASELINE_TERM = "baseline"
@@ -24,6 +27,8 @@ BASELINE_TERM = "baseline"
 _LINEAR_SD = 2.5
 # The default prior median of the typical size of a term's effect on the log hazard.
 _TERM_SIZE = 0.5
+# That of an effect's change over time. Most effects have little, and a few have much.
+_CHANGE_SIZE = 0.1
 
 
 def joint_prior(
@@ -50,13 +55,27 @@ def joint_prior(
             raise ValueError(f"The name {BASELINE_TERM!r} is the baseline's. Rename that term.")
         size = _TERM_SIZE / data.block_scales[term.name]
         terms[term.name] = slice(start + term.start, start + term.stop), Exponential(size), size
+    for name in (one.name for one in data.encoding.dense if one.kind == TimeEffect.kind):
+        if name in terms:
+            terms[name] = terms[name][0], RootExponential(_CHANGE_SIZE), _CHANGE_SIZE
     given = _by_name(sd_prior, list(terms), "sd_prior", SdPrior)
+    for tensor in (
+        one for one in data.encoding.dense if one.kind == "tensor" and one.name in given
+    ):
+        given = {block.name: given[tensor.name] for block in tensor.blocks} | given
     sd_priors = {name: given.get(name, default) for name, (_, default, _) in terms.items()}
-    blocks = [
-        IndependentBlock.build(name, span, sd_priors[name], size)
+    blocks: dict[str, Any] = {
+        name: IndependentBlock.build(name, span, sd_priors[name], size)
         for name, (span, _, size) in terms.items()
-    ]
-    return JointPrior(_known_prior(data, likelihood, coef_prior), blocks), sd_priors
+    }
+    for frailty in data.encoding.frailties:
+        name, relation = frailty.name, data.relations.get(frailty.name)
+        if isinstance(relation, LKJ):
+            (slope,) = frailty.slopes
+            blocks[name] = SlopeBlock(slope, blocks[name], blocks.pop(slope), relation.eta)
+        elif relation is not None:
+            blocks[name] = RelatedBlock(name, blocks[name], relation)
+    return JointPrior(_known_prior(data, likelihood, coef_prior), list(blocks.values())), sd_priors
 
 
 def default_precisions(
@@ -66,10 +85,11 @@ def default_precisions(
     layout = data.encoding.layout
     names = [*layout.linear_names, *layout.trend_names]
     given = names if isinstance(coef_prior, Normal) else coef_prior or {}
-    precision, chosen = prior.at(prior.start).precision, np.isin(names, list(given))
+    precision = prior.known.precision.within(slice(start, start + len(names)))
+    chosen = np.isin(names, list(given))
     if precision.off_diagonal is not None:  # A prior for a main effect bears on its products too.
-        chosen[precision.off_diagonal.row - start] = True
-    return precision.diagonal[start:][: len(names)] * ~chosen
+        chosen[precision.off_diagonal.row] = True
+    return precision.diagonal * ~chosen
 
 
 def without_constant_columns(data: TrainingData, coef_prior: Any) -> Encoding:
@@ -98,6 +118,9 @@ def _known_prior(data: TrainingData, likelihood: Likelihood, coef_prior: Any) ->
         sds[place] = given[names[place]].sd * scales[place]
     if isinstance(coef_prior, Normal):
         sds[len(names) :] = coef_prior.sd
+    for term in layout.varying:
+        if term.shape.times is None:  # A period's step has the prior of the effect itself.
+            sds[term.places] = sds[term.carriers, None]
     precision[: len(likelihood.baseline_sds)] = likelihood.baseline_sds**-2
     precision[start : start + len(sds)] = np.clip(sds, 1e-100, 1e100) ** -2
     log_determinant = float(np.log(precision[precision > 0]).sum())

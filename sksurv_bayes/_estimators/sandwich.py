@@ -1,11 +1,14 @@
 """Replace a posterior's covariance by the sandwich's. See methods/sandwich.md."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import linalg, sparse
 
 from sksurv_bayes._baselines.step import StepBaseline
+from sksurv_bayes._design.outcome import Episodes
 from sksurv_bayes._design.training import TrainingData
 from sksurv_bayes._inference.result import Inference
 from sksurv_bayes._likelihoods.base import Likelihood
@@ -14,7 +17,7 @@ from sksurv_bayes._likelihoods.full import FullLikelihood
 from sksurv_bayes._likelihoods.influence import bin_influence, effect_scores
 from sksurv_bayes._memory import require_memory
 from sksurv_bayes._priors.joint import JointPrior
-from sksurv_bayes._typing import Floats
+from sksurv_bayes._typing import Bools, Floats
 
 # The baseline's bins join the coefficients in one dense covariance. With fewer than 16 in a
 # stratum, its early bands would be too narrow.
@@ -42,16 +45,22 @@ def prepare_sandwich(data: TrainingData, likelihood: Likelihood, inference: str)
 
 
 def with_sandwich(
-    result: Inference, data: TrainingData, likelihood: Likelihood, prior: JointPrior
+    result: Inference,
+    data: TrainingData,
+    episodes: Episodes | None,
+    likelihood: Likelihood,
+    prior: JointPrior,
 ) -> tuple[Inference, int]:
     """Also return the number of columns that come before the effects in the new core."""
-    mixture, baseline, dense = result.mixture, result.baseline, data.rows.dense
-    mean, n_rows = mixture.weights @ mixture.means, len(dense)
-    clusters = np.arange(n_rows) if data.clusters is None else data.clusters
+    mixture, baseline = result.mixture, result.baseline
+    owners = np.arange(len(data.rows)) if episodes is None else episodes.owners
+    clusters = np.arange(len(data.rows)) if data.clusters is None else data.clusters
+    mean, n_rows = mixture.weights @ mixture.means, len(owners)
     width = len(mean) + min(_MOST_BINS * data.encoding.n_strata, _BINS_IN_ALL)
     require_memory(3.0 * n_rows * width, f"A sandwich over {n_rows:,} rows", "Use fewer columns.")
-    members = sparse.csr_array((np.ones(n_rows), (np.arange(n_rows), clusters)))
-    eta = dense @ mean[likelihood.n_baseline :] + data.rows.offset
+    members = sparse.csr_array((np.ones(n_rows), (np.arange(n_rows), clusters[owners])))
+    dense = data.rows.as_matrix(data.encoding.layout, episodes).dense_rows(slice(None))
+    eta = dense @ mean[likelihood.n_baseline :] + data.rows.offset[owners]
 
     noise = np.empty((members.shape[1], 0))
     if isinstance(likelihood, FullLikelihood):
@@ -69,7 +78,7 @@ def with_sandwich(
             baseline = replace(baseline, noise="core", slopes=slopes, shapes=shapes)
 
     point = likelihood.evaluate(eta[:, None], mean[: likelihood.n_baseline, None])
-    typical_root = mixture.roots[int(np.argmax(mixture.weights))]
+    typical_root = mixture.roots[int(np.argmax(mixture.weights)), likelihood.n_baseline :]
     n_bins, both = noise.shape[1], np.hstack([noise, scores])
     meat, roots = both.T @ both, []
     meat[np.arange(n_bins), np.arange(n_bins)] = 1.0  # Also for a bin whose rows all die.
@@ -82,34 +91,33 @@ def with_sandwich(
         roots.append(whitening @ _symmetric_root(whitened))
     means = np.pad(mixture.means, [(0, 0), (n_bins, 0)])
     mixture = replace(mixture, means=means, roots=np.array(roots))
+    names = data.encoding.layout.linear_names
+    influence = dense @ (typical_root @ typical_root[: len(names)].T)
+    on_few = _rest_on_few(influence, data.weights[owners], point.curvature[:, 0], members)
     diagnostics = result.diagnostics | {
         "clustered": data.clusters is not None,
-        "effective_clusters": _effective_clusters(members.T @ (data.weights * data.outcome.event)),
-        "few_clusters_behind": _resting_on_few(data, point.curvature[:, 0], members, typical_root),
+        "effective_clusters": _effective_clusters(
+            np.bincount(clusters, data.weights * data.outcome.event)
+        ),
+        "few_clusters_behind": [name for name, few in zip(names, on_few, strict=True) if few],
         "weighted_small_strata": _has_weighted_small_strata(data),
     }
     changed = replace(result, mixture=mixture, baseline=baseline, diagnostics=diagnostics)
     return changed, likelihood.n_baseline + n_bins
 
 
-def _resting_on_few(
-    data: TrainingData, expected: Floats, members: sparse.csr_array, root: Floats
-) -> list[str]:
-    """Name the linear effects whose variance has few degrees of freedom, by Satterthwaite's rule.
+def _rest_on_few(
+    influence: Floats, weights: Floats, expected: Floats, members: sparse.csr_array
+) -> Bools:
+    """Tell which effects' variances have few degrees of freedom, by Satterthwaite's rule.
 
-    It is the model's: a rare dummy's own residuals sum to 0, and so understate themselves.
+    `influence` is that of one event of each row. The rule is the model's: a rare dummy's own
+    residuals sum to 0, and so understate themselves.
     """
-    names, dense, weights = data.encoding.layout.linear_names, data.rows.dense, data.weights
-    root = root[len(root) - dense.shape[1] :]
-    squares = (
-        weights[:, None] * (dense @ (root @ root[: len(names)].T))
-    ) ** 2  # Of one event's influence
-    events = expected / weights
+    squares, events = (weights[:, None] * influence) ** 2, expected / weights
     by_cluster = members.T @ (squares * events[:, None])
     noise = (by_cluster**2).sum(axis=0) + events @ squares**2
-    return [
-        names[at] for at in np.flatnonzero(by_cluster.sum(axis=0) ** 2 < _FEWEST_DEGREES * noise)
-    ]
+    return by_cluster.sum(axis=0) ** 2 < _FEWEST_DEGREES * noise
 
 
 def _has_weighted_small_strata(data: TrainingData) -> bool:
@@ -124,6 +132,6 @@ def _symmetric_root(matrix: Floats) -> Floats:
     return vectors * np.sqrt(np.maximum(values, 0.0)) @ vectors.T
 
 
-def _effective_clusters(events: Floats) -> float:
+def _effective_clusters(events: NDArray[Any]) -> float:
     """Count the equal clusters that would tell as much, by Kish's rule on their events."""
     return float(events.sum() ** 2 / (events @ events))

@@ -1,5 +1,7 @@
 """Find the effects that the data bound in one direction only, and copies of the outcome."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from sksurv_bayes._design.encoding import place_terms
@@ -29,7 +31,15 @@ def separated_effects(data: TrainingData) -> list[str]:
     times = np.zeros(len(event)) if data.outcome.from_intervals else data.outcome.lower
     dense, strata = data.rows.dense, data.rows.strata.astype(np.int64)
     extreme = _always_extreme(dense, np.flatnonzero(single), times, strata, event)
-    return [names[place] for place in np.flatnonzero(single)[extreme]] + cells
+    found = [names[place] for place in np.flatnonzero(single)[extreme]] + cells
+    every_name, upper = [*names, *encoding.layout.trend_names], data.outcome.upper
+    for steps in (term for term in encoding.layout.varying if term.shape.times is None):
+        for start, stop in pairwise([-np.inf, *steps.shape.cuts, np.inf]):
+            within = (data.outcome.lower <= stop) & (upper > start) & event
+            extreme = _always_extreme(dense, steps.carriers, times, strata, within) | ~within.any()
+            period = f"from time {max(start, 0):g} " + (f"to {stop:g}" if stop < np.inf else "on")
+            found += [f"{every_name[place]} {period}" for place in steps.carriers[extreme]]
+    return found
 
 
 def copies_of_time(data: TrainingData) -> list[str]:

@@ -24,6 +24,7 @@ def describe_training(data: TrainingData) -> dict[str, Any]:
         "n_rows": len(data.rows),
         "n_events": int(data.outcome.event.sum()),
         "constant_columns": [names[i] for i in np.flatnonzero(moments.constant[: len(names)])],
+        "related_levels": list(data.relations),
         "separated_effects": separated_effects(data),
         "copies_of_time": copies_of_time(data),
         "outliers": {

@@ -1,7 +1,7 @@
 """Reading a table whole, to fit, or in chunks, to score."""
 
 import os
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
@@ -16,12 +16,12 @@ from sksurv_bayes._files.header import locate
 from sksurv_bayes._files.kinds import settle, warn_of_twins
 from sksurv_bayes._files.numbers import NumberFormat
 from sksurv_bayes._files.opening import ReadOptions, open_source
-from sksurv_bayes._files.schema import Column
+from sksurv_bayes._files.schema import Column, Kind
 from sksurv_bayes._files.source import BLOCK_ROWS, Block
 from sksurv_bayes._files.text import as_text
 from sksurv_bayes._typing import Bools
 
-__all__ = ["Chunk", "ReadOptions", "Table", "read_chunks", "read_table"]
+__all__ = ["Chunk", "ReadOptions", "Table", "read_by_position", "read_chunks", "read_table"]
 
 
 @dataclass(frozen=True)
@@ -122,6 +122,21 @@ def read_table(
         )
     frame = rows.frame(~rows.missing)
     return Table(frame, [_fix_levels(frame, column) for column in columns], int(rows.missing.sum()))
+
+
+def read_by_position(
+    path: str | os.PathLike[str], kinds: Callable[[list[str]], list[Kind]], options: ReadOptions
+) -> pd.DataFrame:
+    """Read every column, named or not, as the `kinds` that the header's names call for."""
+    with open_source(path, [], options) as source:
+        names = list(source.names)
+        columns = [Column(f"number {at}", kind) for at, kind in enumerate(kinds(names), 1)]
+        block = _join(list(source.blocks(list(range(len(names))))))
+    numbers = NumberFormat(options.decimal, source.usual_decimal)
+    rows = _Rows(block, columns, numbers, source.unit, ())
+    if (faulty := rows.bad | rows.missing).any():
+        raise FileError(rows.problem(faulty.argmax()) + _in_all(faulty))
+    return rows.frame(~faulty).set_axis(names, axis=1)
 
 
 def read_chunks(

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from sksurv_bayes._terms.basis import Basis
 from sksurv_bayes._terms.ridge import fit_ridge
 from sksurv_bayes._terms.smooth import fit_smooth, fit_surface
+from sksurv_bayes._terms.tensor import fit_tensor
 from sksurv_bayes._typing import Floats
 
 
@@ -20,4 +21,5 @@ class BasisCall(NamedTuple):
 BASES = {
     "ridge": BasisCall(math.inf, lambda _: fit_ridge),
     "s": BasisCall(3, lambda n_variables: fit_smooth if n_variables == 1 else fit_surface),
+    "te": BasisCall(2, lambda _: fit_tensor),
 }

@@ -8,6 +8,7 @@ from typing import Any
 
 from sksurv_bayes._formula.bases import BASES
 from sksurv_bayes._formula.source import MOST_NESTING, Place, Source, Word, nearest
+from sksurv_bayes._terms.smooth import fit_smooth
 from sksurv_bayes._terms.variables import FUNCTIONS, Expression, Variable
 
 OTHERS = Variable(".", ("others",))
@@ -16,9 +17,10 @@ OTHERS = Variable(".", ("others",))
 _CALLS: dict[str, tuple[float, tuple[str, ...]]] = {
     "C": (1, ("reference",)),
     "cluster": (1, ()),
-    "frailty": (math.inf, ("slope",)),
+    "frailty": (math.inf, ("slope", "correlated")),
     "offset": (1, ()),
     "strata": (math.inf, ()),
+    "tv": (1, ("cuts",)),
 }
 _TRANSFORMS = ("I", *FUNCTIONS)
 _CONSTANTS = {"True": True, "TRUE": True, "False": False, "FALSE": False, "None": None}
@@ -41,18 +43,24 @@ _OPERATORS: dict[type, str] = {
 _ELSEWHERE = {
     "s": ("bs", "cr", "ns", "poly", "pspline", "rcs"),
     "C": ("factor", "as.factor"),
+    "te": ("t2", "ti"),
+    "tv": ("tt",),
     **{name: (f"np.{name}",) for name in FUNCTIONS},
 }
 
 
 @dataclass(frozen=True)
 class Call:
-    """`function` is "" for a bare variable, and "1" for the constant, which has no variables."""
+    """`function` is "" for a bare variable, and "1" for the constant, which has no variables.
+
+    `effect` is the C() within a tv().
+    """
 
     function: str
     variables: tuple[Variable, ...]
     options: tuple[tuple[str, Any], ...]
     place: Place = field(compare=False)
+    effect: "Call | None" = None
 
 
 class CallReader:
@@ -74,13 +82,22 @@ class CallReader:
         if function in _TRANSFORMS:
             return Call("", (self._variable(node, may_be_others=True),), (), place)
         assert isinstance(node, ast.Call)
-        variables = tuple(self._variable(one, function == "ridge") for one in node.args)
+        return self._call(function, node, place)
+
+    def _call(self, function: str, node: ast.Call, place: Place) -> Call:
+        effect = None
+        match node.args:
+            case [ast.Call() as inner] if function == "tv" and self._function(inner) == "C":
+                effect = self._call("C", inner, self._place(inner))
+                variables = effect.variables
+            case _:
+                variables = tuple(self._variable(one, function == "ridge") for one in node.args)
         allowed = self._options_of(function, len(variables), place)
         options: dict[str, Any] = {}
         for keyword in node.keywords:
             name = self._option_name(keyword, function, allowed, options)
-            options[name] = (self._slopes if name == "slope" else self._constant)(keyword.value)
-        return Call(function, variables, tuple(sorted(options.items())), place)
+            options[name] = self._option(name, keyword.value)
+        return Call(function, variables, tuple(sorted(options.items())), place, effect)
 
     def _parse(self, place: Place) -> ast.expr:
         self._offset, masked = place.start, self._source.masked[slice(*place)]
@@ -112,6 +129,7 @@ class CallReader:
         if function in BASES:
             most, fit = BASES[function].most_variables, BASES[function].fitter(n_variables)
             options = tuple(inspect.signature(fit).parameters)[3:]
+            options += ("by",) * (fit is fit_smooth)
         else:
             most, options = _CALLS[function]
         if not 1 <= n_variables <= most:
@@ -138,8 +156,13 @@ class CallReader:
             )
         return name
 
-    def _slopes(self, node: ast.expr) -> tuple[Variable, ...]:
-        return tuple(map(self._variable, node.elts if isinstance(node, ast.List) else [node]))
+    def _option(self, name: str, node: ast.expr) -> Any:
+        listed = node.elts if isinstance(node, ast.List | ast.Tuple) else [node]
+        if name == "by":
+            return (self._variable(node),)
+        if name == "slope":
+            return tuple(map(self._variable, listed))
+        return tuple(map(self._constant, listed)) if name == "cuts" else self._constant(node)
 
     def _constant(self, node: ast.expr) -> Any:
         negative = isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub)

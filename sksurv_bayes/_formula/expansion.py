@@ -14,6 +14,8 @@ _MOST_WORK = 30 * MOST_LINEAR_COLUMNS
 _ADVICE = {
     "strata": "For an effect in each stratum, write x:g + strata(g).",
     "frailty": "For an effect that varies between groups, write frailty(g, slope=x).",
+    "s": "For a smooth in each group write s(x, by=g), and for two numbers te(x, y).",
+    "tv": "Write the interaction with the plain column, as in tv(x) + x:g.",
 }
 
 # Each product by its set of factors, in the order of first appearance.

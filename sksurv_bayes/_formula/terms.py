@@ -3,20 +3,22 @@
 import warnings
 from collections.abc import Collection, Sequence
 from dataclasses import replace
-from typing import Literal
+from typing import Any, Literal
 
 from sksurv_bayes._formula.bases import BASES
 from sksurv_bayes._formula.calls import OTHERS, Call
 from sksurv_bayes._formula.expansion import Expansion, calls_in
-from sksurv_bayes._formula.source import Source, nearest
+from sksurv_bayes._formula.source import Place, Source, nearest
 from sksurv_bayes._formula.syntax import parse
 from sksurv_bayes._tables import Label, unknown_column
 from sksurv_bayes._terms.base import DenseTerm
-from sksurv_bayes._terms.basis import BasisTerm
+from sksurv_bayes._terms.basis import BasisTerm, read_values
 from sksurv_bayes._terms.coding import Covered, Factor
-from sksurv_bayes._terms.frailty import Frailty, frailty_name
+from sksurv_bayes._terms.frailty import Frailty, check_correlated, frailty_name
 from sksurv_bayes._terms.labels import LabelCodes
 from sksurv_bayes._terms.linear import LinearEffects, fit_linear_effects, learn_dummies
+from sksurv_bayes._terms.smooth_by import ByBasis, fit_smooth_by
+from sksurv_bayes._terms.time_varying import read_cuts
 from sksurv_bayes._terms.variables import Table, Variable, inputs_of
 from sksurv_bayes._typing import Floats
 from sksurv_bayes.exceptions import DataWarning
@@ -28,6 +30,7 @@ _USES: dict[str, Use] = {
     "strata": "category",
     "frailty": "group",
     "cluster": "group",
+    "tv": "any",
 }
 
 
@@ -73,27 +76,39 @@ class Formula:
         found: dict[str, set[Use]] = {}
         for call in (call for calls in self.expand(names).terms.values() for call in calls):
             for variable in _variables(call):
-                whole = _is_column(variable) and variable in call.variables
+                whole = _is_column(variable) and variable not in _slopes(call)
+                function = "" if variable in _by(call) else (call.effect or call).function
                 for kind, name, *_ in variable.leaves():
-                    use = _USES.get(call.function, "number") if whole else "number"
+                    use = _USES.get(function, "number") if whole else "number"
                     found.setdefault(name, set()).add("group" if kind == "is" else use)
         order: list[Use] = ["number", "any", "category", "group"]
         return {name: min(found[name], key=order.index) for name in names if name in found}
 
 
 class FormulaTerms:
-    """A formula beside the `names` of the columns that it may use."""
+    """A formula beside the `names` of the columns that it may use.
 
-    def __init__(self, formula: Formula, names: Sequence[str]) -> None:
+    Those that an argument makes `varying` in time are in the model, whether it names them or not.
+    """
+
+    def __init__(
+        self, formula: Formula, names: Sequence[str], varying: Sequence[Variable] = ()
+    ) -> None:
         self._formula, expansion = formula, formula.expand(names)
-        self._products = sorted(expansion.terms.values(), key=len)
-        self._removed = expansion.removed
+        self._products = _with_main_effects(expansion, varying)
         self._calls = [call for calls in self._products for call in calls]
         modelled = [call for call in self._calls if call.function != "cluster"]
         self.variables = list(dict.fromkeys(v for call in modelled for v in _variables(call)))
         self.strata = [one for call in self._of("strata") for one in call.variables]
         self.clusters = [call.variables[0] for call in self._of("cluster")]
         self.offsets = [call.variables[0] for call in self._of("offset")]
+        self.varying: dict[Variable, Floats | None] = {}
+        for call in self._of("tv"):
+            (variable,), cuts = call.variables, dict(call.options).get("cuts")
+            with formula.source.pointing_to(call.place):
+                if variable in self.varying:
+                    raise ValueError(f"{variable.name!r} is in tv() twice. Keep one.")
+                self.varying[variable] = None if cuts is None else read_cuts(list(cuts), "cuts")
 
     def check_values(self, table: Table) -> None:
         """Compute each function of columns once, so that an error can point to it."""
@@ -110,15 +125,19 @@ class FormulaTerms:
         """Fit the smooths, surfaces and ridge blocks; return each with its values."""
         fitted: list[tuple[DenseTerm, Floats]] = []
         for call in self._of(*BASES):
-            fit = BASES[call.function].fitter(len(call.variables))
-            names = [one.name for one in call.variables]
+            fit, options = BASES[call.function].fitter(len(call.variables)), dict(call.options)
+            read: list[Any] = list(_variables(call))
             with self._formula.source.pointing_to(call.place):
-                if len(set(call.variables)) < len(names):
+                if len(set(read)) < len(read):
                     raise ValueError(f"{call.function}() lists a column twice. List it once.")
-                basis, values = fit(
-                    names, table.matrix(call.variables), weights, **dict(call.options)
-                )
-            fitted.append((BasisTerm(call.variables, basis), values))
+                if options.pop("by", None):
+                    fit = fit_smooth_by
+                    options["labels"] = labelled = self._is_labels(table, read[1])
+                    if labelled:
+                        read[1] = learn_dummies(table, weights, read[1])
+                names = [one.name for one in read]
+                basis, values = fit(names, read_values(table, read), weights, **options)
+            fitted.append((BasisTerm(tuple(read), basis), values))
         return fitted
 
     def fit_frailties(self, table: Table) -> list[Frailty]:
@@ -132,9 +151,11 @@ class FormulaTerms:
                     labels, _ = LabelCodes.learn(table, [group])
                     for slope in _slopes(call):
                         table.numbers(slope)
+                    correlated = dict(call.options).get("correlated", False)
+                    check_correlated(correlated, len(_slopes(call)))
                 slopes = {frailty_name(group.name, one.name): one for one in _slopes(call)}
                 inputs = inputs_of([group, *slopes.values()])
-                terms.append(Frailty(frailty_name(group.name), inputs, labels, slopes))
+                terms.append(Frailty(frailty_name(group.name), inputs, labels, slopes, correlated))
         return terms
 
     def fit_linear(
@@ -142,21 +163,13 @@ class FormulaTerms:
     ) -> LinearEffects:
         """Fit the linear effects, less those that the strata or the smooths hold already."""
         products = [calls for calls in self._products if calls[0].function in ("", "C")]
-        in_ridge = {one for call in self._of("ridge") for one in call.variables}
-        common = [
-            Call("", (slope,), (), call.place)
-            for call in self._of("frailty")
-            for slope in _slopes(call)
-            if slope not in in_ridge
-        ]
-        products += [(call,) for call in common if frozenset([call]) not in self._removed]
         factors = [
             tuple(dict.fromkeys(_factor(table, call) for call in calls)) for calls in products
         ]
         lines = {
             one
             for term in bases
-            if any(block.role == "trend" for block in term.blocks)
+            if term.kind != ByBasis.kind and any(block.role == "trend" for block in term.blocks)
             for one in term.variables
             if isinstance(one, Variable)
         }
@@ -176,6 +189,10 @@ class FormulaTerms:
                     raise ValueError(f"{variable.name!r} has been given another reference already.")
         return references
 
+    def _is_labels(self, table: Table, variable: Variable) -> bool:
+        stated = any(variable in call.variables for call in self._of("C", "strata", "frailty"))
+        return stated or table.holds_labels(variable)
+
     def _of(self, *functions: str) -> list[Call]:
         return list(dict.fromkeys(call for call in self._calls if call.function in functions))
 
@@ -188,8 +205,33 @@ def _slopes(call: Call) -> tuple[Variable, ...]:
     return dict(call.options).get("slope", ())
 
 
+def _by(call: Call) -> tuple[Variable, ...]:
+    return dict(call.options).get("by", ())
+
+
 def _variables(call: Call) -> tuple[Variable, ...]:
-    return (*call.variables, *_slopes(call))
+    return (*call.variables, *_slopes(call), *_by(call))
+
+
+def _with_main_effects(expansion: Expansion, varying: Sequence[Variable]) -> list[tuple[Call, ...]]:
+    """List the products, smallest first, with the plain effects that other terms are built on."""
+    products = sorted(expansion.terms.values(), key=len)
+    singles = [calls[0] for calls in products if len(calls) == 1]
+    has_effect = ("", "C", "ridge", "frailty")
+    held = {one for call in singles if call.function in has_effect for one in call.variables}
+
+    def plain(variables: Sequence[Variable]) -> list[tuple[Call, ...]]:
+        calls = [Call("", (one,), (), Place(0, 0)) for one in variables if one not in held]
+        return [(call,) for call in calls if frozenset([call]) not in expansion.removed]
+
+    found: list[tuple[Call, ...]] = []
+    for call in singles:
+        found.append((call,))
+        if call.function == "tv":
+            found += [(call.effect,)] if call.effect else plain(call.variables)
+        found += plain(_by(call))
+    slopes = [one for call in singles for one in _slopes(call)]
+    return found + plain([*slopes, *varying]) + products[len(singles) :]
 
 
 def _factor(table: Table, call: Call) -> Factor:

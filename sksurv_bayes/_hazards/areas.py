@@ -6,6 +6,7 @@ of log hazards, and interpolated.
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,12 +27,20 @@ _MOST_JUMPS, _POINTS_BETWEEN_JUMPS = 256, 8
 _PANEL_RATIO, _GAUSS_POINTS = 1.5, 4
 
 
+class Rule(NamedTuple):
+    """The points and weights of an integral over time, with draws of the cumulative baseline."""
+
+    times: Floats
+    widths: Floats
+    cumulative: Floats
+
+
 class AreaTable:
     """Draws of one stratum's restricted mean at one horizon, for any log hazard."""
 
     def __init__(self, baseline: Baseline, stratum: int, curves: Curves, horizon: float) -> None:
         self._horizon = horizon
-        self._widths, cumulative = _rule_over_time(baseline, stratum, curves, horizon)
+        _, self._widths, cumulative = rule_over_time(baseline, stratum, curves, horizon)
         totals = np.maximum(cumulative[-1], 1e-300)
         self._log_totals, self._shapes = np.log(totals), np.ascontiguousarray(cumulative / totals)
 
@@ -54,23 +63,25 @@ class AreaTable:
         return np.clip(values, 0.0, self._horizon, out=values)
 
 
-def _rule_over_time(
-    baseline: Baseline, stratum: int, curves: Curves, horizon: float
-) -> tuple[Floats, Floats]:
-    """Return the weights of a rule, and the cumulative baseline at its points."""
+def rule_over_time(
+    baseline: Baseline, stratum: int, curves: Curves, horizon: float, cuts: Floats | None = None
+) -> Rule:
+    """Lay out a rule. With `cuts` none of its panels crosses one, and it has fewer points."""
+    ends = [0.0, horizon] if cuts is None else [0.0, *cuts[cuts < horizon], horizon]
+    saving = 1 if cuts is None else 2
     if not baseline.is_step:
-        edges = smooth_grid(baseline, stratum, horizon, _PANEL_RATIO)
-        points, weights = np.polynomial.legendre.leggauss(_GAUSS_POINTS)
+        edges = np.union1d(ends, smooth_grid(baseline, stratum, horizon, _PANEL_RATIO))
+        points, weights = np.polynomial.legendre.leggauss(_GAUSS_POINTS // saving)
         halves = np.diff(edges)[:, None] / 2
-        times = edges[:-1, None] + halves * (points + 1)
-        return (halves * weights).ravel(), curves.cumulative_hazard(times.ravel())
-    jumps = breaks_until(baseline, stratum, horizon)
-    edges = np.union1d([0.0, horizon], np.minimum(thin(jumps, _MOST_JUMPS), horizon))
-    widths, count = np.diff(edges), 1 if len(jumps) <= _MOST_JUMPS else _POINTS_BETWEEN_JUMPS
+        times = (edges[:-1, None] + halves * (points + 1)).ravel()
+        return Rule(times, (halves * weights).ravel(), curves.cumulative_hazard(times))
+    jumps, most = breaks_until(baseline, stratum, horizon), _MOST_JUMPS // saving**2
+    edges = np.union1d(ends, np.minimum(thin(jumps, most), horizon))
+    widths, count = np.diff(edges), 1 if len(jumps) <= most else _POINTS_BETWEEN_JUMPS
     total = curves.cumulative_hazard(edges[:-1] + widths * 0.5 / count)
     for point in range(1, count):
         total += curves.cumulative_hazard(edges[:-1] + widths * (point + 0.5) / count)
-    return widths, total / count
+    return Rule(edges[:-1] + widths / 2, widths, total / count)
 
 
 @kernel

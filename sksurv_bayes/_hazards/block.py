@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from sksurv_bayes._baselines.base import LARGEST_LOG
+from sksurv_bayes._baselines.step_curves import StepCurves
 from sksurv_bayes._design.outcome import Outcome
 from sksurv_bayes._hazards.density import accumulated_hazards, log_densities
 from sksurv_bayes._hazards.stratum import Stratum
@@ -19,6 +20,10 @@ class HazardBlock:
         # Kept finite, so that 0 times a hazard is 0.
         self._log_hazards = np.minimum(log_hazards, LARGEST_LOG, out=log_hazards)
         self._relative = np.exp(log_hazards)
+
+    def relative_at(self, time: float) -> Floats:
+        """Return the hazard over the baseline's."""
+        return self._relative
 
     def cumulative(self, times: Floats) -> Iterator[Floats]:
         """Yield the cumulative hazard at each time, as a new array."""
@@ -43,7 +48,7 @@ class HazardBlock:
     def next_jump(self, time: Floats) -> Floats:
         """Return what caution adds to the cumulative hazard at one time."""
         stratum = self._stratum
-        return self._relative * (
+        return self.relative_at(time[0]) * (
             stratum.curves.cumulative_hazard(time) - stratum.plain.cumulative_hazard(time)
         )
 
@@ -53,7 +58,8 @@ class HazardBlock:
 
     def rates(self, times: Floats) -> Iterator[Floats]:
         """Yield the hazard at each time. Jumps count as their mean rate since the last."""
-        return (self._relative * baseline for baseline in self._stratum.curves.hazard(times))
+        baselines = self._stratum.curves.hazard(times)
+        return (self.relative_at(t) * own for t, own in zip(times, baselines, strict=True))
 
     def accumulated(self, outcome: Outcome) -> Floats:
         """Stack the hazard that each row is known to have survived, and that across its interval.
@@ -70,11 +76,18 @@ class HazardBlock:
 
     def minus_log_mean_survival(self, times: Floats) -> Floats:
         """Average the curves over the draws. The result has a column for each rising time."""
-        return self._stratum.mean_curves(times).minus_log(self._relative)
+        curves = self._stratum.mean_curves(times)
+        return curves.minus_log(self._relative * baseline for baseline in curves.baseline)
 
-    def restricted_mean(self, horizon: float) -> Floats:
-        """Return the area under the survival curve."""
-        return self._stratum.areas(horizon).at(self._log_hazards)
+    def restricted_mean(self, horizon: float, *, in_any_batch: bool = True) -> Floats:
+        """Return the area under the survival curve, by default the same in any batch of rows."""
+        areas = self._stratum.areas(horizon)
+        return (areas.at if in_any_batch else areas.at_few)(self._log_hazards)
+
+    def product_limit_gaps(self, draws: slice) -> Iterator[tuple[float, Floats]]:
+        """Yield those of a step baseline, for the first so many draws."""
+        if isinstance(curves := self._stratum.plain, StepCurves):
+            yield from curves.product_limit_gaps(lambda time: self.relative_at(time)[:, draws])
 
     def time_to_reach(self, cumulative: float, end: float) -> Floats:
         """Return when the cumulative hazard reaches a value, or infinity if not by `end`."""

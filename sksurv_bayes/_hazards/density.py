@@ -19,8 +19,8 @@ def accumulated_hazards(curves: Curves, outcome: Outcome) -> tuple[Floats, Float
     survived = curves.cumulative_hazard(outcome.lower)
     across = np.zeros_like(survived)
     if (spans := outcome.event & (outcome.upper > outcome.lower)).any():
-        rise = curves.cumulative_hazard(outcome.upper[spans]) - survived[spans]
-        across[spans] = np.maximum(rise, 1e-300)
+        rise = curves.cumulative_hazard(np.where(spans, outcome.upper, outcome.lower)) - survived
+        across[spans] = np.maximum(rise[spans], 1e-300)
     if outcome.entry is not None:
         survived = np.maximum(survived - curves.cumulative_hazard(outcome.entry), 0.0)
     return survived, across
@@ -36,7 +36,8 @@ def log_densities(eta: Floats, curves: Curves, outcome: Outcome) -> Floats:
     total = -hazards * survived
     with np.errstate(divide="ignore"):
         if (exact := outcome.lower == outcome.upper).any():
-            total[exact] += eta[exact] + np.log(curves.hazard(outcome.lower[exact]))
+            times = np.where(exact, outcome.lower, outcome.lower[exact][0])
+            total[exact] += eta[exact] + np.log(curves.hazard(times)[exact])
         spans = outcome.event & ~exact
         total[spans] += np.log(-np.expm1(-hazards[spans] * across[spans]))
     return total

@@ -5,16 +5,19 @@ a hundred.
 """
 
 import copy
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+import functools
+import operator
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from sksurv_bayes._baselines.base import LARGEST_LOG
-from sksurv_bayes._baselines.step_curves import StepCurves
 from sksurv_bayes._design.layout import Rows
 from sksurv_bayes._design.targets import TIE_TOLERANCE
 from sksurv_bayes._hazards.areas import LATTICE_STEP
+from sksurv_bayes._hazards.block import HazardBlock
 from sksurv_bayes._hazards.caution import Caution
 from sksurv_bayes._hazards.rows import BLOCK, Hazards
 from sksurv_bayes._jit import kernel
@@ -33,15 +36,11 @@ _MANY_STRATA = 8
 _SMALL_STRATUM, _FEW_DRAWS = 24, 32
 
 
-@dataclass(frozen=True)
-class _Points:
+class _Points(NamedTuple):
     """Arrays with a row a point and a column a draw, or one column for all draws."""
 
     log_hazards: Floats
     weights: Floats
-
-    def total(self, values: Floats) -> Floats:
-        return (self.weights * values).sum(axis=0)
 
 
 class Population:
@@ -66,46 +65,67 @@ class Population:
 
     def survival(self, times: Floats) -> Floats:
         """Return the share that survives past each time."""
-        curves = np.zeros((len(times), self._hazards.draws.n_draws))
-        shift = self._shift(self.rows.take(slice(1)))
-        for stratum, points in self._by_stratum():
-            relative = np.exp(np.minimum(points.log_hazards + shift, LARGEST_LOG))
-            for place, baseline in enumerate(self._hazards.stratum(stratum).cumulative(times)):
-                curves[place] += points.total(np.exp(relative * -baseline))
-            ends, steps = self._correction(stratum, points, shift)
-            curves += steps[np.searchsorted(ends, times * (1 + TIE_TOLERANCE), side="right")]
+
+        def of_block(block: HazardBlock, weights: Floats) -> Floats:
+            ends, steps = self._correction(block, weights)
+            curves = steps[np.searchsorted(ends, times * (1 + TIE_TOLERANCE), side="right")]
+            for place, total in enumerate(block.cumulative(times)):
+                curves[place] += _total(weights, np.exp(np.negative(total, out=total), out=total))
+            return curves
+
+        curves = self._sum(of_block, self.rows.take(slice(1)))
         # Where nothing has happened yet, rounding in the weights must not show.
         return np.where(curves > 1 - 1e-13, 1.0, curves)
 
     def restricted_mean(self, horizon: float, first_row: Rows) -> Floats:
-        """Return the mean area, after every row has changed as the first has to `first_row`."""
-        shift, total = self._shift(first_row), np.zeros(self._hazards.draws.n_draws)
-        for stratum, points in self._by_stratum():
-            areas = self._hazards.stratum(stratum).areas(horizon)
-            total += points.total(areas.at_few(points.log_hazards + shift))
-            ends, steps = self._correction(stratum, points, shift)
-            total += np.diff(np.minimum(ends, horizon), prepend=0.0, append=horizon) @ steps
-        return total
+        """Return the mean area, after every row has changed as the first has to `first_row`.
 
-    def _correction(self, stratum: int, points: _Points, shift: Floats) -> tuple[Floats, Floats]:
-        """Return times, and what a stratum's curve gains before, between and after them.
+        Where hazards are not proportional, the rows must not have changed.
+        """
+
+        def of_block(block: HazardBlock, weights: Floats) -> Floats:
+            ends, steps = self._correction(block, weights)
+            gained = np.diff(np.minimum(ends, horizon), prepend=0.0, append=horizon) @ steps
+            return gained + _total(weights, block.restricted_mean(horizon, in_any_batch=False))
+
+        return self._sum(of_block, first_row)
+
+    def _sum(self, of_block: Callable[[HazardBlock, Floats], Floats], first_row: Rows) -> Floats:
+        """Add up a function of blocks of points and their weights."""
+        hazards, draws = self._hazards, self._hazards.draws
+        if hazards.are_proportional:
+            shift = draws.log_hazard(first_row) - draws.log_hazard(self._rest.take(slice(1)))
+            nowhere = np.empty(0, dtype=np.int64)
+            return _add_up(
+                of_block(HazardBlock(nowhere, values + shift, hazards.stratum(code)), weights)
+                for code, (values, weights) in self._by_stratum()
+            )
+        # No one number describes a row, so each row is a point.
+        size = BLOCK // draws.n_draws
+        blocks = [own[at] for _, own in self.rows.by_stratum() for at in chunks(len(own), size)]
+
+        def of_share(share: slice) -> Floats:
+            return _add_up(
+                of_block(hazards.block(at), self._shares[at, None]) for at in blocks[share]
+            )
+
+        shares = chunks(len(blocks), -(-len(blocks) // _SHARES))
+        return _add_up(parallel_map(of_share, shares, len(self.rows) * draws.n_draws))
+
+    def _correction(self, block: HazardBlock, weights: Floats) -> tuple[Floats, Floats]:
+        """Return times, and what a block's curve gains before, between and after them.
 
         See methods/curves.md#populations-of-small-strata.
         """
-        ends, steps = [], [np.zeros(len(shift))]
-        curves = self._hazards.stratum(stratum).plain
-        if self._hazards.n_strata >= _MANY_STRATA and isinstance(curves, StepCurves):
-            some = slice(None if len(points.log_hazards) <= _SMALL_STRATUM else _FEW_DRAWS)
-            relative = np.exp(np.minimum(points.log_hazards[:, some] + shift[some], LARGEST_LOG))
-            for end, gaps in curves.product_limit_gaps(relative):
-                total = (points.weights[:, some] * gaps).sum(axis=0)
+        ends = []
+        steps: list[Floats] = [np.zeros(self._hazards.draws.n_draws)]
+        if self._hazards.n_strata >= _MANY_STRATA:
+            some = slice(None if len(weights) <= _SMALL_STRATUM else _FEW_DRAWS)
+            for end, gaps in block.product_limit_gaps(some):
+                total = _total(weights[:, some], gaps)
                 ends.append(end)
-                steps.append(total if len(total) == len(shift) else steps[0] + total.mean())
+                steps.append(total if len(total) == len(steps[0]) else steps[0] + total.mean())
         return np.array(ends), np.array(steps)
-
-    def _shift(self, first_row: Rows) -> Floats:
-        draws = self._hazards.draws
-        return draws.log_hazard(first_row) - draws.log_hazard(self._rest.take(slice(1)))
 
     def _by_stratum(self) -> Iterator[tuple[int, _Points]]:
         for stratum, positions in self.rows.by_stratum():
@@ -116,6 +136,14 @@ class Population:
                 if len(self._kept) < _KEPT_STRATA:
                     self._kept[stratum] = points
             yield stratum, points
+
+
+def _total(weights: Floats, values: Floats) -> Floats:
+    return weights[:, 0] @ values if weights.shape[1] == 1 else (weights * values).sum(axis=0)
+
+
+def _add_up(parts: Iterable[Floats]) -> Floats:
+    return functools.reduce(operator.iadd, parts)
 
 
 def _condense(draws: DrawSource, rows: Rows, weights: Floats) -> _Points:

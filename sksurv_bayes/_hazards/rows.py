@@ -16,6 +16,7 @@ from sksurv_bayes._design.targets import TIE_TOLERANCE
 from sksurv_bayes._hazards.block import HazardBlock
 from sksurv_bayes._hazards.caution import Caution, widened
 from sksurv_bayes._hazards.stratum import Stratum
+from sksurv_bayes._hazards.varying import VaryingBlock
 from sksurv_bayes._posterior.draws import DrawSource
 from sksurv_bayes._posterior.joint import JointPosterior
 from sksurv_bayes._posterior.tables import Summary
@@ -54,6 +55,11 @@ class Hazards:
         baseline = self._posterior.state.baseline
         return len(baseline.stratum_starts) - 1 if isinstance(baseline, StepBaseline) else 0
 
+    @property
+    def are_proportional(self) -> bool:
+        """Whether no effect changes with time."""
+        return self._posterior.layout.periods is None
+
     def of(self, rows: Rows) -> "Hazards":
         """Return the hazards of other rows, which share the draws and the strata's tables."""
         other = copy.copy(self)
@@ -70,7 +76,11 @@ class Hazards:
         """Draw the hazards of some rows of one stratum."""
         rows = self.rows.take(positions)
         stratum = self.stratum(int(rows.strata[0]))
-        return HazardBlock(positions, self.draws.log_hazard(rows), stratum)
+        log_hazards, layout = self.draws.log_hazard(rows), self._posterior.layout
+        if (periods := layout.periods) is None:
+            return HazardBlock(positions, log_hazards, stratum)
+        changes = periods.changes(rows.dense, self.draws.dense_effects(slice(layout.n_dense)))
+        return VaryingBlock(positions, np.add(changes, log_hazards, out=changes), stratum, periods)
 
     def by_stratum(self) -> Iterator[HazardBlock]:
         """Yield each stratum's rows as one block, for a caller that has few draws."""
@@ -192,6 +202,9 @@ class _Reordered:
 
     def log_hazard(self, rows: Rows) -> Floats:
         return self.draws.log_hazard(rows).take(self.order, axis=1)
+
+    def dense_effects(self, span: slice) -> Floats:
+        return self.draws.dense_effects(span).take(self.order, axis=1)
 
     def curves(self, stratum: int) -> Curves:
         return _ReorderedCurves(self.draws.curves(stratum), self.order)

@@ -9,7 +9,7 @@ import numpy as np
 from sksurv_bayes._baselines.base import Baseline, Curves
 from sksurv_bayes._baselines.step_curves import StepCurves
 from sksurv_bayes._design.outcome import Outcome
-from sksurv_bayes._hazards.areas import AreaTable
+from sksurv_bayes._hazards.areas import AreaTable, Rule, rule_over_time
 from sksurv_bayes._hazards.caution import Caution, WithNextJump
 from sksurv_bayes._hazards.density import HistogramCurves, histogram_knots
 from sksurv_bayes._hazards.inverse import InverseTable
@@ -21,7 +21,8 @@ from sksurv_bayes._typing import Floats
 
 Table = TypeVar("Table")
 
-_KEPT_TABLES = 2
+_KEPT_TABLES = 4
+_NO_CUTS = np.empty(0)
 _STEP_RATIO = 1.15  # Between the times at which a smooth baseline is followed step by step.
 
 
@@ -61,14 +62,21 @@ class Stratum:
             return breaks_until(self._baseline, self._code, end)
         return smooth_grid(self._baseline, self._code, end, _STEP_RATIO)
 
-    def mean_curves(self, times: Floats) -> MeanCurves:
+    def mean_curves(self, times: Floats, cuts: Floats = _NO_CUTS) -> MeanCurves:
         """Prepare posterior mean curves at rising times."""
-        return self._table(("mean", times.tobytes()), lambda: MeanCurves(self.curves, times))
+        return self._table(("mean", times.tobytes()), lambda: MeanCurves(self.curves, times, cuts))
 
     def areas(self, horizon: float) -> AreaTable:
         """Prepare restricted means."""
         return self._table(
             ("areas", horizon), lambda: AreaTable(self._baseline, self._code, self.curves, horizon)
+        )
+
+    def rule(self, horizon: float, cuts: Floats) -> Rule:
+        """Prepare restricted means that are summed for each row, with hazards that jump at cuts."""
+        return self._table(
+            ("rule", horizon),
+            lambda: rule_over_time(self._baseline, self._code, self.curves, horizon, cuts),
         )
 
     def inverse(self, end: float) -> InverseTable:

@@ -23,6 +23,16 @@ def read_times(times: ArrayLike, name: str = "times") -> Floats:
     return as_non_negative(np.atleast_1d(times), name)
 
 
+def read_row_times(times: ArrayLike, n_rows: int, name: str) -> Floats:
+    """Check one time for all rows, or one for each."""
+    checked = read_times(times, name)
+    if len(checked) not in (1, n_rows):
+        raise ValueError(
+            f"{name} has {len(checked)} times for {n_rows} rows. Pass one, or one for each row."
+        )
+    return np.broadcast_to(checked, n_rows)
+
+
 def read_horizon(horizon: Any) -> float:
     """Check the end of a period that starts at 0."""
     if not isinstance(horizon, Real) or not 0 < float(horizon) < math.inf:

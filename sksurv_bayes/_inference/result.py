@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from sksurv_bayes._baselines.base import Baseline
 from sksurv_bayes._quadrature.marginal import Marginal
@@ -14,12 +15,14 @@ from sksurv_bayes._typing import Floats, Ints
 class EliminatedLevels:
     """A large grouping given the core: intercepts[fit] + loadings @ core + noise.
 
-    The noise of a level has the square root `roots[fit, level]`, with a row a term.
+    The noise of a level has the square root `roots[fit, level]`, with a row a term. Where
+    the levels are related, their standard normals are `relation` times independent ones.
     """
 
     intercepts: Floats
     loadings: Floats
     roots: Floats
+    relation: sparse.csr_array | None = None
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,6 @@ from sksurv_bayes._likelihoods.jumps import condense_jumps
 from sksurv_bayes._likelihoods.time_axis import TimeAxis
 from sksurv_bayes._linalg import (
     DesignMatrix,
-    sparse_cross,
     sparse_gram,
     weighted_gram,
 )
@@ -107,17 +106,18 @@ class CountingLikelihood:
             return risk_sets.level_exposure(means, risk, matrix.levels)
 
         def through_risk_sets() -> tuple[Floats, Floats | float]:
-            dense_means = means(risk_sets.sums(risk, matrix.dense))
+            sums = risk_sets.sums(risk, matrix.stored, matrix.owners)
+            dense_means = means(matrix.expand(sums, self._position_times))
             gram = weighted_gram(dense_means)
             return gram, by_level(dense_means) if matrix.n_levels else 0.0
 
         def within_rows() -> tuple[Floats, Floats]:
             if not matrix.n_levels:
                 return matrix.gram(expected_events), np.empty((0, matrix.n_dense))
-            cross = sparse_cross(matrix.levels, expected_events, matrix.dense)
+            cross = matrix.cross(matrix.levels, expected_events)
             return matrix.gram(expected_events), cross
 
-        shared, rowwise = alongside(through_risk_sets, within_rows, matrix.dense.size)
+        shared, rowwise = alongside(through_risk_sets, within_rows, matrix.stored.size)
         core, cross = rowwise[0] - shared[0], rowwise[1] - shared[1]
         if many_levels:
 
@@ -149,6 +149,10 @@ class CountingLikelihood:
         """Return r = w exp(η - shift) at a point of one column."""
         relative_risk = point.state.relative_risk[:, 0]
         return relative_risk * self.weights if self._weighted else relative_risk
+
+    @cached_property
+    def _position_times(self) -> Floats:
+        return self.axis.position_times
 
     @cached_property
     def _bins(self) -> BinnedRiskSets:

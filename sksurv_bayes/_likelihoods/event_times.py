@@ -14,6 +14,8 @@ class EventTimes:
     """Figures that stay the same when a row is split in two or repeated in place of a weight."""
 
     def __init__(self, outcome: Outcome, weights: Floats, strata: Ints) -> None:
+        if (episodes := outcome.episodes) is not None:  # An interval must count whole.
+            outcome, weights = episodes.whole, weights[np.unique(episodes.owners, True)[1]]
         event = outcome.event
         self.n_strata = int(strata[-1]) + 1
         self.times, self.weights = outcome.upper[event], weights[event]

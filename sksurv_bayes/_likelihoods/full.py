@@ -5,7 +5,7 @@ to be event-free, and the log of its hazard or of its interval's probability.
 See methods/likelihoods.md#full-likelihoods.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,9 +13,11 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 from sksurv_bayes._baselines.spline import LogQuantity, SplineBaseline
+from sksurv_bayes._design.episode_matrix import EpisodeMatrix
 from sksurv_bayes._design.outcome import Outcome
 from sksurv_bayes._likelihoods.base import EtaView, Hessian, Point
-from sksurv_bayes._linalg import DesignMatrix, scale_rows, sparse_cross, sparse_gram
+from sksurv_bayes._likelihoods.split_intervals import SplitIntervals
+from sksurv_bayes._linalg import DesignMatrix, scale_rows, sparse_gram
 from sksurv_bayes._threads import alongside
 from sksurv_bayes._typing import Floats, Ints
 
@@ -131,12 +133,11 @@ class FullLikelihood:
         self.baseline_max_abs: Floats = np.empty(self.n_baseline)
         self.baseline_max_abs[self._places] = np.abs(baseline.prior_root).max(axis=0)
         lower, upper = outcome.lower, outcome.upper
-        entry = np.zeros(len(lower)) if outcome.entry is None else outcome.entry
         exact = np.flatnonzero(lower == upper)
         quantities: list[tuple[Shape, LogQuantity]] = [
             (_happened_at, replace(baseline.at(lower[exact]), rows=exact))
         ]
-        quantities += [(_survived, quantity) for quantity in baseline.between(entry, lower)]
+        quantities += [(_survived, quantity) for quantity in baseline.between(outcome.start, lower)]
         within = baseline.between(lower, np.where(outcome.event, upper, lower))
         quantities += [(_happened_within, quantity) for quantity in within]
         self.parts = [
@@ -144,7 +145,11 @@ class FullLikelihood:
             for shape, quantity in quantities
             if len(quantity.rows)
         ]
-        self.is_poisson = self.parts[-1].shape is not _happened_within
+        self._intervals = [part for part in self.parts if part.shape is _happened_within]
+        self.is_poisson, self._split = not self._intervals, None
+        if self._intervals and outcome.episodes is not None:
+            pieces = [part.quantity.rows for part in self._intervals]
+            self._split = SplitIntervals(outcome.episodes.owners, pieces)
 
     def evaluate(self, eta: Floats, baseline: Floats) -> Point:
         """Evaluate at each column of `eta` and `baseline`."""
@@ -153,10 +158,8 @@ class FullLikelihood:
         coefficients = (spline.accumulate @ steps).reshape(-1, width)
         value = np.zeros(width)
         gradient, curvature, kept = np.zeros_like(eta), np.zeros_like(eta), []
-        for part in self.parts:
-            log_quantity, link_slope = part.quantity.evaluate(coefficients)
-            log_quantity += eta[part.rows]
-            values, first, second = part.shape(log_quantity)
+        for part, shape, link_slope in self._shapes(eta, coefficients):
+            values, first, second = shape
             value += np.dot(part.weights[:, 0], values)
             if part.weighted:
                 first, second = first * part.weights, second * part.weights
@@ -168,6 +171,23 @@ class FullLikelihood:
         state = _State(step_slopes, step_gradient, kept)
         rows = None if self.is_poisson else _SeparateRows(self, state, gradient)
         return Point(value, gradient, baseline_gradient, curvature, state, rows)
+
+    def _shapes(
+        self, eta: Floats, coefficients: Floats
+    ) -> Iterator[tuple[_Part, Sequence[Floats], Floats | float]]:
+        """Evaluate each part. A piece of an interval gets its share of the whole's derivatives."""
+        waiting = []
+        for part in self.parts:
+            log_quantity, link_slope = part.quantity.evaluate(coefficients)
+            log_quantity += eta[part.rows]
+            if self._split is not None and part.shape is _happened_within:
+                waiting.append((part, log_quantity, link_slope))
+            else:
+                yield part, part.shape(log_quantity), link_slope
+        if self._split is not None:
+            joined = self._split.whole([log_quantity for _, log_quantity, _ in waiting])
+            for (part, _, link_slope), (whole, share) in zip(waiting, joined, strict=True):
+                yield part, [share * values for values in part.shape(whole)], link_slope
 
     def baseline_gradient(
         self, parts: list[_PartValues], step_slopes: Floats
@@ -190,9 +210,14 @@ class FullLikelihood:
         by_coefficients, gram = alongside(
             lambda: self._by_coefficients(point, matrix),
             lambda: matrix.gram(curvature),
-            matrix.dense.size,
+            matrix.stored.size,
         )
         own, by_effect = by_coefficients
+        if self._split is not None and isinstance(matrix, EpisodeMatrix):
+            scatter = self._scatter_within_intervals(self._split, point.state, matrix)
+            own -= scatter[:size, :size]
+            by_effect[:, : matrix.n_dense] -= scatter[:size, size:]
+            gram -= scatter[size:, size:]
         jacobian, chain_rule_term = self._chain_rule(point.state)
         by_effect = jacobian.T @ by_effect
         core = np.empty((size + matrix.n_dense,) * 2)
@@ -201,7 +226,7 @@ class FullLikelihood:
         core[size:, :size], core[size:, size:] = core[:size, size:].T, gram
         if not matrix.n_levels:
             return Hessian(core, np.empty((0, len(core))), curvature)
-        dense_cross = sparse_cross(matrix.levels, curvature, matrix.dense)
+        dense_cross = matrix.cross(matrix.levels, curvature)
         cross = np.hstack([by_effect[:, matrix.n_dense :].T, dense_cross])
         levels = None if many_levels else sparse_gram(matrix.levels, curvature)
         return Hessian(core, cross, curvature, levels=levels)
@@ -237,11 +262,22 @@ class FullLikelihood:
             jacobian, weights = part.jacobian(found.link_slope), np.zeros(matrix.n_rows)
             weights[part.rows] = found.second[:, 0]
             own += sparse_gram(jacobian, weights)
-            by_effect[:, : matrix.n_dense] += sparse_cross(jacobian, weights, matrix.dense)
+            by_effect[:, : matrix.n_dense] += matrix.cross(jacobian, weights)
             if matrix.n_levels:
                 by_level = scale_rows(matrix.levels, weights).T @ jacobian
                 by_effect[:, matrix.n_dense :] += by_level.toarray().T
         return own, by_effect
+
+    def _scatter_within_intervals(
+        self, split: SplitIntervals, state: _State, matrix: EpisodeMatrix
+    ) -> Floats:
+        """Return what the negative Hessian in γ and the dense effects loses by the pieces."""
+        weights, jacobians = np.zeros(matrix.n_rows), []
+        for part, found in zip(self._intervals, state.parts[-len(self._intervals) :], strict=True):
+            weights[part.rows] = (found.first + found.second)[:, 0]
+            jacobians.append(part.jacobian(found.link_slope)[split.crossing])
+        gradients = [sum(jacobians[1:], jacobians[0]), matrix.changing_part(split.crossing)]
+        return split.scatter(sparse.hstack(gradients, format="csr"), weights[split.crossing])
 
     def _chain_rule(self, state: _State) -> tuple[Floats, Floats]:
         """Return dγ/dα, and the gradient's share of the Hessian in α."""

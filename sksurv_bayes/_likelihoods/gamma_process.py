@@ -48,7 +48,7 @@ def _warn_of_other_units(
     events = float(weights @ outcome.event)
     if prior_events < max(1.0, 0.1 * events):
         return
-    exposure = weights @ (outcome.lower if outcome.entry is None else outcome.lower - outcome.entry)
+    exposure = weights @ (outcome.lower - outcome.start)
     if rate * exposure > _IMPLAUSIBLE_RATE * events:
         warnings.warn(
             f"rate={rate:g} is far above the observed {events / exposure:.2g} events per unit of "

@@ -86,6 +86,8 @@ def risk_profile(
 
 def _not_yet_entered(entry: Floats, strata: Ints, risk: Floats, times: Floats, own: Ints) -> Floats:
     """Sum the risks that enter at or after each of `times`, which fall within each stratum."""
+    runs = np.flatnonzero(np.append(True, (entry[1:] != entry[:-1]) | (strata[1:] != strata[:-1])))
+    entry, strata, risk = entry[runs], strata[runs], np.add.reduceat(risk, runs)
     clock, ticks = np.unique(np.append(times, entry), return_inverse=True)
     keys = np.append(own, strata) * len(clock) + (len(clock) - 1 - ticks)
     first = np.searchsorted(keys[: len(times)], keys[len(times) :])

@@ -1,7 +1,7 @@
 """Sums over risk sets, and over the times at which a row is at risk, by additions alone.
 
-Each row is at risk over a range of positions on the time axis. A range that starts with its
-stratum is one piece of a running sum that goes back in time. Any other range is cut in two at
+Each row is at risk over a range of positions on the time axis. A range that starts with its stratum
+or its period is one piece of a running sum that goes back in time. Any other range is cut in two at
 the highest power of two inside it, and each half joins the running sum that ends at that cut.
 So nothing is ever subtracted, and one huge risk cannot wipe out the others.
 See methods/likelihoods.md#risk-sets.
@@ -25,10 +25,12 @@ class RiskSets:
         self.n_rows = len(first)
         self._chains = _build_chains(first, last, stratum_start, n_positions)
 
-    def sums(self, weights: Floats, values: Floats) -> Floats:
-        """Sum weights[i] * values[i] over the rows at risk at each position."""
-        out = np.zeros((self.n_positions, values.shape[1]))
-        _sum_rows(*self._chains, weights, values, out)
+    def sums(self, weights: Floats, values: Floats, owners: Ints | None = None) -> Floats:
+        """Sum weights[i] * values[i], or values[owners[i]], over the rows at each position."""
+        out, rows = np.zeros((self.n_positions, values.shape[1])), self._chains[0]
+        _sum_rows(
+            *self._chains, weights, rows if owners is None else owners.take(rows), values, out
+        )
         return out
 
     def sparse_sums(self, weights: Floats, values: sparse.csr_array) -> Floats:
@@ -79,7 +81,7 @@ def _build_chains(first: Ints, last: Ints, stratum_start: Ints, n_positions: int
 @kernel
 def _sum_rows(
     rows: Ints, positions: Ints, starts: Ints, ends: Ints, steps: Ints,
-    weights: Floats, values: Floats, out: Floats,
+    weights: Floats, sources: Ints, values: Floats, out: Floats,
 ) -> None:  # fmt: skip
     width = out.shape[1]
     running = np.empty(width)
@@ -90,8 +92,7 @@ def _sum_rows(
         total = 0.0  # One column is the hot case, and is quicker in a register.
         for position in range(positions[piece], ends[chain] + step, step):
             while piece < stop and positions[piece] == position:
-                row = rows[piece]
-                weight = weights[row]
+                row, weight = sources[piece], weights[rows[piece]]
                 if width == 1:
                     total += weight * values[row, 0]
                 else:

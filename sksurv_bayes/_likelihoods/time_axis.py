@@ -33,6 +33,11 @@ class TimeAxis:
         """The stratum of each time."""
         return np.repeat(np.arange(len(self.stratum_starts) - 1), np.diff(self.stratum_starts))
 
+    @property
+    def position_times(self) -> Floats:
+        """The time of each position."""
+        return np.repeat(self.times, np.diff(self.position))
+
     def at_times(self, values: Floats) -> Floats:
         """Pick each time's first position, the one with its whole risk set."""
         return values if len(values) == len(self.times) else values.take(self.position[:-1], 0)
@@ -79,11 +84,13 @@ def build_time_axis(
         most = np.maximum(run_deaths, _MOST_EFRON_TERMS // max(int((run_deaths > 0).sum()), 1))
         run_tied = np.clip(np.rint(run_events), 1, np.maximum(most, 1)).astype(np.int64)
 
-    entry = np.empty(0) if outcome.entry is None else outcome.entry
+    entry, entry_strata, entry_runs = _entries(outcome, strata)
     clock, ticks = _ranks(np.concatenate([run_times, entry]), strata[-1] == 0 and not len(entry))
     run_keys = run_strata * len(clock) + ticks[: len(run_times)]
-    entry_keys = strata[: len(entry)].astype(np.int64) * len(clock) + ticks[len(run_times) :]
-    keys = np.union1d(run_keys, entry_keys) if every_time else np.sort(run_keys[run_deaths > 0])
+    entry_keys = entry_strata * len(clock) + ticks[len(run_times) :]
+    keys = np.sort(run_keys[run_deaths > 0])
+    if every_time:
+        keys = np.union1d(run_keys, entry_keys[entry >= 0])
 
     after_run = np.searchsorted(keys, run_keys, side="right")
     with_deaths = run_deaths > 0
@@ -98,9 +105,23 @@ def build_time_axis(
     last = (position[after_run] - 1)[run_of_row]
     if efron:
         last -= event & (run_tied > 1)[run_of_row]
-    first = position[np.searchsorted(keys, entry_keys, side="right")] if len(entry) else start
+    first = start
+    if len(entry):
+        first = np.repeat(position[np.searchsorted(keys, entry_keys, side="right")], entry_runs)
+    if (episodes := outcome.episodes) is not None:
+        start = np.where(np.repeat(np.isin(entry, episodes.cuts), entry_runs), first, start)
     risk_sets = RiskSets(first, last, start, int(position[-1]))
     return TimeAxis(clock[keys % len(clock)], stratum_starts, events, n_tied, position, risk_sets)
+
+
+def _entries(outcome: Outcome, strata: Ints) -> tuple[Floats, Ints, Ints]:
+    """Return the entry time, the stratum and the length of each run of rows that share both."""
+    if (entry := outcome.entry) is None:
+        return np.empty(0), np.empty(0, dtype=np.int64), np.empty(0, dtype=np.int64)
+    starts = np.flatnonzero(
+        np.append(True, (entry[1:] != entry[:-1]) | (strata[1:] != strata[:-1]))
+    )
+    return entry[starts], strata[starts].astype(np.int64), np.diff(starts, append=len(entry))
 
 
 def _ranks(times: Floats, already_falling: bool) -> tuple[Floats, Ints]:

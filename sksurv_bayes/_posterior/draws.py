@@ -25,6 +25,9 @@ class DrawSource(Protocol):
     def log_hazard(self, rows: Rows) -> Floats:
         """Return each row's log hazard, relative to the baseline that `curves` draws."""
 
+    def dense_effects(self, span: slice) -> Floats:
+        """Return the draws of some effects of the core."""
+
     def curves(self, stratum: int) -> Curves:
         """Return the draws of a stratum's baseline."""
 
@@ -52,6 +55,10 @@ class Draws:
         for node in np.unique(nodes) if rank else ():
             self.core[:, nodes == node] += mixture.roots[node] @ normals[:rank, nodes == node]
         self.sds = {name: self._draw_sd(name, nodes) for name in state.sd_priors}
+        self.correlations = {
+            term: function(self._draw_hyperparameter(name, nodes))
+            for term, (name, function) in state.correlations().items()
+        }
         self._curves: dict[int, Curves] = {}
 
     def dense_effects(self, span: slice) -> Floats:
@@ -78,7 +85,14 @@ class Draws:
         values += levels.intercepts[:, state.among_eliminated(term)][:, codes].T[:, self._fits]
         for source, other in enumerate(state.eliminated[place:], place):
             roots = levels.roots[:, codes, place, source].T[:, self._fits]
-            values += roots * self._noise.keyed(other.name, codes)
+            if levels.relation is None:
+                values += roots * self._noise.keyed(other.name, codes)
+            else:
+                relation = levels.relation[codes]
+                relatives = np.unique(relation.indices)
+                values += roots * (
+                    relation[:, relatives] @ self._noise.keyed(other.name, relatives)
+                )
         return values
 
     def beyond_span(self, name: str, n_columns: int) -> Floats:
@@ -96,7 +110,7 @@ class Draws:
             keys = np.where(codes < 0, -1 - rows.new_labels[:, place], codes)
             distinct, which = np.unique(keys, return_inverse=True)
             new, seen = distinct[distinct < 0], distinct[distinct >= 0]
-            population = self.sds[term.name] * self._noise.keyed(f"new {term.name}", -new)
+            population = self.sds[term.name] * self._new_groups(term, -new)
             effects = np.vstack([population, self.levels(term, seen)])[which]
             if (rows.multipliers[:, place] != 1).any():
                 effects *= rows.multipliers[:, place, None]
@@ -120,6 +134,12 @@ class Draws:
             self._curves[stratum] = found
         return found
 
+    def _new_groups(self, term: Block, keys: Ints) -> Floats:
+        normals = self._noise.keyed(f"new {term.name}", keys)
+        if term.name == term.grouping or (r := self.correlations.get(term.name)) is None:
+            return normals
+        return r * self._noise.keyed(f"new {term.grouping}", keys) + np.sqrt(1 - r * r) * normals
+
     def _own_noise(self, stratum: int, n_rows: int) -> Floats:
         if not stratum:
             return self._baseline_normals[:n_rows]
@@ -127,17 +147,20 @@ class Draws:
         return self._noise.keyed("baseline", first + np.arange(n_rows))
 
     def _draw_sd(self, name: str, nodes: Ints) -> Floats:
-        """Scatter each node's draws over its share of the sd's marginal, which is continuous."""
-        mixture, marginals = self._state.mixture, self._state.marginals
-        if name not in marginals:
+        if name not in self._state.marginals:
             return np.full(self.n_draws, np.sqrt(self._state.mean_square(name)))
-        log_sds = mixture.hyperparameters[:, list(marginals).index(name)]
+        return np.exp(self._draw_hyperparameter(name, nodes))
+
+    def _draw_hyperparameter(self, name: str, nodes: Ints) -> Floats:
+        """Scatter each node's draws over its share of the marginal, which is continuous."""
+        mixture, marginals = self._state.mixture, self._state.marginals
+        values = mixture.hyperparameters[:, list(marginals).index(name)]
         if mixture.n_chains:
-            return np.exp(log_sds[nodes])
-        _, rank = np.unique(log_sds, return_inverse=True)
+            return values[nodes]
+        _, rank = np.unique(values, return_inverse=True)
         masses = np.bincount(rank, mixture.weights)
         shares = np.cumsum(masses)[rank[nodes]] - masses[rank[nodes]] * self._noise.uniforms()
-        return np.exp(marginals[name].quantile(shares))
+        return marginals[name].quantile(shares)
 
 
 class MeanAsDraw:
@@ -153,6 +176,10 @@ class MeanAsDraw:
         """Return each row's log hazard, relative to the baseline of `curves`."""
         moments = self._moments
         return moments.mean(rows)[:, None] + moments.average_log_hazard(moments.core_mean[:, None])
+
+    def dense_effects(self, span: slice) -> Floats:
+        """Return some effects."""
+        return self._moments.effects[span, None]
 
     def curves(self, stratum: int) -> Curves:
         """Return a stratum's baseline."""

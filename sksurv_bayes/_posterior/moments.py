@@ -78,6 +78,13 @@ class Moments:
             )
         return mean - self._average_mean
 
+    def mean_by_period(self, rows: Rows) -> tuple[Floats, Floats]:
+        """Return the mean log hazards with a row a period, and the cuts between the periods."""
+        mean, periods = self.mean(rows)[None], self._layout.periods
+        if periods is None:
+            return mean, np.empty(0)
+        return mean + periods.changes(rows.dense, self.effects[:, None])[..., 0], periods.cuts
+
     def sd(self, rows: Rows) -> Floats:
         """Return the sd of each row's log hazard. A new group has the population's variance."""
         variances = np.empty(len(rows))
@@ -160,8 +167,9 @@ class Moments:
             else:
                 moves += seen[:, place, None] * root[term.start + np.maximum(codes, 0)]
             if (codes < 0).any():
-                variances += (
-                    (codes < 0) * rows.multipliers[:, place] ** 2 * state.mean_square(term.name)
+                new = (codes < 0) * rows.multipliers[:, place]
+                variances += new * (
+                    new * state.mean_square(term.name) + 2 * state.mean_product(term)
                 )
         if layout.frailties:
             moves -= self._average_moves

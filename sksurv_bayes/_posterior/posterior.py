@@ -1,5 +1,6 @@
 """The object behind an estimator's ``posterior_``."""
 
+from collections.abc import Callable
 from numbers import Integral
 from typing import Any
 
@@ -52,18 +53,35 @@ class Posterior:
         DataFrame
             A row a term, with ``mean``, ``sd``, ``lower`` and ``upper``.
         """
-        tail, rows = tail_probability(level), []
+        tail, rows = tail_probability(level), {}
         for name in self.terms:
             if (marginal := self._marginal(name)) is None:
                 value = np.sqrt(self._state.mean_square(name))
-                rows.append([value, 0.0, value, value])
-                continue
-            sds = np.exp(marginal.grid)
-            mean = marginal.mean_of(sds)
-            ends = np.exp(marginal.quantile(np.array([tail, 1 - tail])))
-            rows.append([mean, np.sqrt(marginal.mean_of((sds - mean) ** 2)), *ends])
-        index = pd.Index(self.terms, name="term")
-        return pd.DataFrame(rows, index, ["mean", "sd", "lower", "upper"], dtype=float)
+                rows[name] = [value, 0.0, value, value]
+            else:
+                rows[name] = _summarise(marginal, np.exp, tail)
+        return _by_term(rows)
+
+    def correlation_summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Summarise how related the frailties' levels are, where that is learned.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            The probability of the equal-tailed interval.
+
+        Returns
+        -------
+        DataFrame
+            ``mean``, ``sd``, ``lower`` and ``upper``. The row of a correlated slope has its
+            correlation with the intercept. That of a frailty with
+            `~sksurv_bayes.priors.Neighbours` has the share of its variance that is spatial.
+        """
+        tail, state = tail_probability(level), self._state
+        found = state.correlations().items()
+        return _by_term(
+            {term: _summarise(state.marginals[name], f, tail) for term, (name, f) in found}
+        )
 
     def sd_cdf(self, term: str, x: ArrayLike) -> Floats:
         """Evaluate the posterior probability that a term's sd is at most `x`.
@@ -156,6 +174,7 @@ class Posterior:
         DataFrame
             A row a draw. The columns are the linear effects by name, each term's coefficients
             as in ``frailty(id)[7]`` or ``ridge[age]``, and the sds as in ``sd(frailty(id))``.
+            The rows of `correlation_summary` follow, as in ``correlation[frailty(id):trt]``.
         """
         if not isinstance(n, Integral) or n < 1:  # type: ignore[operator]
             raise ValueError(f"n must be a positive whole number; got {n!r}.")
@@ -209,9 +228,11 @@ class Posterior:
             if term.rotation is not None:
                 prior = draws.beyond_span(term.name, len(term.rotation))
                 values = prior + term.rotation @ (values - term.rotation.T @ prior)
-            name = f"{term.name} term" if term.name in ("coef", "sd") else term.name
+            name = f"{term.name} term" if term.name in ("coef", "sd", "correlation") else term.name
             variables[name] = (list(term.labels), values)
         variables["sd"] = (self.terms, np.array(list(draws.sds.values())).reshape(-1, n))
+        if related := draws.correlations:
+            variables["correlation"] = (list(related), np.array(list(related.values())))
         return variables
 
     def _marginal(self, term: str) -> Marginal | None:
@@ -225,3 +246,17 @@ class Posterior:
             if term.name == name:
                 return term
         raise ValueError("To see the baseline, use sksurv_bayes.prediction.baseline_hazard.")
+
+
+def _summarise(
+    marginal: Marginal, function: Callable[[Floats], Floats], tail: float
+) -> list[float]:
+    """Summarise a rising function of a hyperparameter."""
+    values = function(marginal.grid)
+    mean, ends = marginal.mean_of(values), function(marginal.quantile(np.array([tail, 1 - tail])))
+    return [mean, np.sqrt(marginal.mean_of((values - mean) ** 2)), *ends]
+
+
+def _by_term(rows: dict[str, list[float]]) -> pd.DataFrame:
+    index, columns = pd.Index(list(rows), name="term"), ["mean", "sd", "lower", "upper"]
+    return pd.DataFrame(list(rows.values()), index, columns, dtype=float)

@@ -1,12 +1,15 @@
 """All that a fitted model knows of its posterior, as plain data."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import expit
 
 from sksurv_bayes._baselines.base import Baseline
 from sksurv_bayes._design.layout import Block, Layout
 from sksurv_bayes._inference.result import Mixture
+from sksurv_bayes._priors.correlated import correlation_name, share_name
 from sksurv_bayes._priors.densities import Fixed, SdPrior
 from sksurv_bayes._quadrature.marginal import Marginal
 from sksurv_bayes._typing import Floats
@@ -56,6 +59,28 @@ class PosteriorState:
             return float(prior.value) ** 2
         marginal = self.marginals[name]
         return marginal.mean_of(np.exp(2 * marginal.grid))
+
+    def correlations(self) -> dict[str, tuple[str, Callable[[Floats], Floats]]]:
+        """Return, by term, the hyperparameter behind a correlation or a share, and its function."""
+        kinds = (correlation_name, np.tanh), (share_name, expit)
+        found = ((term, name(term), f) for term in self.sd_priors for name, f in kinds)
+        return {term: (name, function) for term, name, function in found if name in self.marginals}
+
+    def mean_product(self, slope: Block) -> float:
+        """Return the covariance of a new group's intercept and slope."""
+        if (name := correlation_name(slope.name)) not in self.marginals:
+            return 0.0
+        assert slope.grouping is not None
+        nodes = dict(zip(self.marginals, self.mixture.hyperparameters.T, strict=True))
+        first, second = (
+            np.exp(nodes.get(term, 0.0 * nodes[name])) for term in (slope.grouping, slope.name)
+        )
+        means = (
+            np.array([np.tanh(nodes[name]) * first * second, first**2, second**2])
+            @ self.mixture.weights
+        )
+        squares = self.mean_square(slope.grouping) * self.mean_square(slope.name)
+        return float(means[0] * np.sqrt(squares / (means[1] * means[2])))
 
     def typical_precision(self) -> Floats:
         """Return each effect's prior precision at that sd², or 0 if it is not shrunk."""

@@ -73,11 +73,11 @@ class IndependentBlock:
 
     def precision(self, theta: Floats) -> Precision:
         """Return I / sd²."""
-        return Precision(np.full(self._size, np.exp(-2 * self._log_sd(theta))))
+        return Precision(np.full(self._size, np.exp(-2 * self.log_sd(theta))))
 
     def log_determinant(self, theta: Floats) -> float:
         """Return log|Q|."""
-        return -2 * self._size * self._log_sd(theta)
+        return -2 * self._size * self.log_sd(theta)
 
     def derivatives(self, theta: Floats) -> list[tuple[Precision, float]]:
         """Differentiate Q and log|Q| by log sd."""
@@ -88,5 +88,6 @@ class IndependentBlock:
     def _size(self) -> int:
         return self.span.stop - self.span.start
 
-    def _log_sd(self, theta: Floats) -> float:
+    def log_sd(self, theta: Floats) -> float:
+        """Return the fixed one, or else the first of `theta`."""
         return theta[0] if self.hyperparameters else self.fixed_log_sd

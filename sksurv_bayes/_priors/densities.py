@@ -126,6 +126,23 @@ class HalfCauchy(_SdDensity):
 
 
 @dataclass(frozen=True)
+class RootExponential(_SdDensity):
+    """The default for a term that is often absent: the root of its sd is exponential.
+
+    That is a Weibull of shape ½, with more mass than an exponential both near 0 and far from it.
+    """
+
+    median: float
+
+    def _log_pdf(self, sd: Floats) -> Floats:
+        rate, root = math.log(2) / math.sqrt(self.median), np.sqrt(np.maximum(sd, 1e-300))
+        return np.log(rate / 2 / root) - rate * root
+
+    def _log_slope(self, sd: float) -> float:
+        return -(1 + math.log(2) * math.sqrt(sd / self.median)) / 2
+
+
+@dataclass(frozen=True)
 class Fixed(_Prior):
     """A term's sd that is known and not learned.
 
@@ -138,7 +155,7 @@ class Fixed(_Prior):
     value: float
 
 
-SdDensity = Exponential | HalfNormal | HalfCauchy
+SdDensity = Exponential | HalfNormal | HalfCauchy | RootExponential
 SdPrior = SdDensity | Fixed
 
 

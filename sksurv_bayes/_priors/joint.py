@@ -7,7 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from sksurv_bayes._priors.blocks import PriorBlock
-from sksurv_bayes._priors.precision import Precision
+from sksurv_bayes._priors.correlated import CorrelatedBlock, Parts
+from sksurv_bayes._priors.precision import Precision, joined
 from sksurv_bayes._typing import Floats
 
 
@@ -33,7 +34,7 @@ class JointPrior:
     """Normal(mean, Q(θ)⁻¹). θ lists the blocks' hyperparameters in order."""
 
     def __init__(self, known: KnownPrior, blocks: Sequence[PriorBlock]) -> None:
-        self.mean, self.blocks, self._known = known.mean, tuple(blocks), known
+        self.mean, self.blocks, self.known = known.mean, tuple(blocks), known
         self.is_known = known.precision.diagonal > 0
         self.hyperparameters = [one for block in blocks for one in block.hyperparameters]
         self.spans = [block.span for block in blocks for _ in block.hyperparameters]
@@ -43,9 +44,19 @@ class JointPrior:
             self._parts.append((block, slice(first, first + len(block.hyperparameters))))
             first += len(block.hyperparameters)
 
+    @property
+    def correlated(self) -> list[tuple[CorrelatedBlock, slice]]:
+        """The blocks that are mixtures of independent parts, each with its place in θ."""
+        return [(block, own) for block, own in self._parts if isinstance(block, CorrelatedBlock)]
+
+    def of_parts(self) -> "JointPrior":
+        """Return the prior with those parts in the place of their coefficients."""
+        blocks = [Parts(one) if isinstance(one, CorrelatedBlock) else one for one in self.blocks]
+        return JointPrior(self.known, blocks)
+
     def at(self, theta: Floats) -> Gaussian:
         """Join the blocks."""
-        known = self._known
+        known = self.known
         diagonal, off_diagonal = known.precision.diagonal.copy(), known.precision.off_diagonal
         log_determinant = known.log_determinant
         for block, own in self._parts:
@@ -55,7 +66,7 @@ class JointPrior:
             if (rest := precision.off_diagonal) is not None:
                 places = rest.row + block.span.start, rest.col + block.span.start
                 placed = sparse.coo_array((rest.data, places), shape=(len(diagonal),) * 2)
-                off_diagonal = placed if off_diagonal is None else (off_diagonal + placed).tocoo()
+                off_diagonal = placed if off_diagonal is None else joined(off_diagonal, placed)
         return Gaussian(self.mean, Precision(diagonal, off_diagonal), log_determinant)
 
     def derivatives(self, theta: Floats) -> Iterator[tuple[slice, Precision, float]]:

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
-from sksurv_bayes._typing import Floats
+from sksurv_bayes._priors.components import Components
+from sksurv_bayes._typing import Bools, Floats
 
 
 @dataclass(slots=True)
@@ -18,9 +18,20 @@ class Precision:
 
     @classmethod
     def from_matrix(cls, matrix: sparse.sparray) -> "Precision":
-        """Split a sparse matrix."""
-        rest = sparse.coo_array(sparse.triu(matrix, 1) + sparse.tril(matrix, -1))
-        return cls(matrix.diagonal(), rest if rest.nnz else None)
+        """Split a sparse matrix. An entry that is stored counts, even if it is 0."""
+        entries = sparse.coo_array(matrix)
+        rest = _select(entries, entries.row != entries.col, 0, matrix.shape[0])
+        return cls(matrix.diagonal(), rest)
+
+    def as_matrix(self) -> sparse.coo_array:
+        """Undo `from_matrix`."""
+        diagonal = sparse.diags_array(self.diagonal, format="coo")
+        return diagonal if self.off_diagonal is None else joined(diagonal, self.off_diagonal)
+
+    def scaled(self, factor: float) -> "Precision":
+        """Multiply it by a number."""
+        rest = self.off_diagonal
+        return Precision(factor * self.diagonal, None if rest is None else factor * rest)
 
     def times(self, values: Floats) -> Floats:
         """Multiply a vector, or the columns of a matrix."""
@@ -33,8 +44,13 @@ class Precision:
         """Divide a vector, or the columns of a matrix."""
         if self.off_diagonal is None:
             return (values.T / self.diagonal).T
-        whole = sparse.csc_array(self.off_diagonal + sparse.diags_array(self.diagonal))
-        return splu(whole).solve(values)
+        components, result = Components(self.off_diagonal), np.empty(values.shape)
+        for places, block in zip(
+            components.groups, components.blocks(self.as_matrix()), strict=True
+        ):
+            own = values[places].reshape(*places.shape, -1)
+            result[places] = np.linalg.solve(block, own).reshape(result[places].shape)
+        return result
 
     def add_to(self, matrix: Floats) -> None:
         """Add it to the top left corner of a dense matrix, in place."""
@@ -55,4 +71,19 @@ class Precision:
         """Return some rows and the same columns."""
         if self.off_diagonal is None:
             return Precision(self.diagonal[span])
-        return Precision(self.diagonal[span], self.off_diagonal.tocsr()[span, span].tocoo())
+        (start, stop, _), rest = span.indices(len(self.diagonal)), self.off_diagonal
+        inside = (np.minimum(rest.row, rest.col) >= start) & (np.maximum(rest.row, rest.col) < stop)
+        return Precision(self.diagonal[span], _select(rest, inside, start, stop - start))
+
+
+def joined(first: sparse.coo_array, second: sparse.coo_array) -> sparse.coo_array:
+    """Add matrices by listing the entries of both, which keeps any 0 that they store."""
+    places = np.append(first.row, second.row), np.append(first.col, second.col)
+    return sparse.coo_array((np.append(first.data, second.data), places), shape=first.shape)
+
+
+def _select(
+    entries: sparse.coo_array, chosen: Bools, start: int, size: int
+) -> sparse.coo_array | None:
+    places = entries.row[chosen] - start, entries.col[chosen] - start
+    return sparse.coo_array((entries.data[chosen], places), (size, size)) if chosen.any() else None

@@ -32,10 +32,10 @@ def elbo_term(point: Point, variances: Floats) -> float:
     return -0.5 * float(point.eta_gradient[:, 0] @ variances)
 
 
-def row_corrections(point: Point, variances: Floats) -> float:
+def row_corrections(expected: Floats, variances: Floats) -> float:
     """Sum how far each row's exact integral against its cavity exceeds its ELBO."""
-    counts = (variances > _SMALLEST_VARIANCE) & (point.curvature[:, 0] > 0)
-    expected, variances = point.curvature[counts, 0], variances[counts]
+    counts = (variances > _SMALLEST_VARIANCE) & (expected > 0)
+    expected, variances = expected[counts], variances[counts]
     cavity = np.maximum(1 - expected * variances, _LEAST_CAVITY_SHARE) / variances
     at_the_mean = expected * np.exp(-variances / 2)
     exact = poisson_lognormal(np.zeros(len(expected)), expected, at_the_mean, cavity).log_mass

@@ -231,9 +231,15 @@ class LikelihoodSums(Protocol):
     def effect_information(self, position: Position) -> Floats:
         """Return -∇²ℓ of the dense effects, with the baseline and the levels held fixed."""
 
-    def averaged(self, position: Position, root: Floats) -> tuple["LikelihoodSums", float]:
-        """Move the rows' variances towards those that a root of the effects' covariance gives.
+    def level_gram(self, position: Position) -> sparse.csr_array:
+        """Return -∇²ℓ of the levels, with the baseline and the dense effects held fixed."""
 
+    def averaged(
+        self, position: Position, root: Floats, of_levels: sparse.csr_array | None = None
+    ) -> tuple["LikelihoodSums", float]:
+        """Move the rows' variances towards those of a root of the effects' covariance.
+
+        `of_levels` is any covariance of the levels to average over as well.
         Return the new sums, and how far off the old variances were, in posterior sds.
         """
 

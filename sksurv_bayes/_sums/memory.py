@@ -5,14 +5,16 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from sksurv_bayes._baselines.base import Baseline
 from sksurv_bayes._baselines.step import StepBaseline
 from sksurv_bayes._likelihoods.base import EtaExpansion, EtaView, Likelihood, SeparateRows
 from sksurv_bayes._likelihoods.counting import CountingLikelihood
 from sksurv_bayes._likelihoods.jumps import log_rises_at
-from sksurv_bayes._linalg import DesignMatrix, quadratic_forms
+from sksurv_bayes._linalg import DesignMatrix, quadratic_forms, scale_rows
 from sksurv_bayes._sums import averaging
+from sksurv_bayes._sums.averaged_levels import AveragedLevels, Cells
 from sksurv_bayes._sums.grouping import Grouping
 from sksurv_bayes._sums.interface import (
     Expansion,
@@ -44,6 +46,7 @@ class MemorySums:
         self._rows, self._offset = RowModel(likelihood, matrix, offset), offset
         self._grouping = Grouping(matrix, shape) if shape.n_eliminated else None
         self._averaged_over: Floats | None = None
+        self._related: AveragedLevels | None = None
 
     def position(self, coefficients: Floats) -> Position:
         rows, column = self._rows, coefficients[:, None]
@@ -58,7 +61,8 @@ class MemorySums:
         return parts.as_dense() if grouping is None else grouping.total(parts)
 
     def largest_change(self, effects: Floats) -> float:
-        return float(np.abs(self._rows.matrix.dense @ effects).max())
+        matrix = self._rows.matrix
+        return float(np.abs(matrix.times(np.pad(effects, (0, matrix.n_levels))[:, None])).max())
 
     def baseline(self, view: PosteriorView) -> Baseline:
         in_eta = EtaView(
@@ -101,7 +105,8 @@ class MemorySums:
         return TraceGradient(gradient, float(second_order) / 12, float(within_rows) / 12)
 
     def level_trace_gradient(self, position: Position, covariance: LevelCovariance) -> Floats:
-        return information_times(self._rows, position, self._eta_variances(covariance))
+        averaged = self._related.row_variances if self._related else 0.0
+        return information_times(self._rows, position, self._eta_variances(covariance) - averaged)
 
     def third_derivatives(self, position: Position, directions: Floats) -> Floats:
         return ThirdDerivatives(self._rows, position, directions).along
@@ -128,14 +133,24 @@ class MemorySums:
     def effect_information(self, position: Position) -> Floats:
         return self._rows.matrix.gram(position.cache.curvature[:, 0])
 
-    def averaged(self, position: Position, root: Floats) -> tuple["MemorySums", float]:
-        dense, implied = self._rows.matrix.dense, np.empty(self.shape.n_rows)
-        for part in chunks(len(dense), _EVALUATION_BLOCK // len(root)):
-            changes = dense[part] @ root
+    def level_gram(self, position: Position) -> sparse.csr_array:
+        levels = self._rows.matrix.levels
+        return sparse.csr_array(levels.T @ scale_rows(levels, position.cache.curvature[:, 0]))
+
+    def averaged(
+        self, position: Position, root: Floats, of_levels: sparse.csr_array | None = None
+    ) -> tuple["MemorySums", float]:
+        matrix, implied = self._rows.matrix, np.empty(self.shape.n_rows)
+        for part in chunks(len(implied), _EVALUATION_BLOCK // max(len(root), 1)):
+            changes = matrix.dense_rows(part) @ root
             implied[part] = np.einsum("ij,ij->i", changes, changes)
-        before = np.zeros(len(dense)) if self._averaged_over is None else self._averaged_over
-        variances, gap = averaging.step_variances(position.cache, before, implied)
         moved = copy.copy(self)
+        if of_levels is not None:
+            cells = self._related.cells if self._related else Cells.of(matrix, of_levels)
+            moved._related = AveragedLevels(cells, of_levels)
+            implied += moved._related.row_variances
+        before = np.zeros(len(implied)) if self._averaged_over is None else self._averaged_over
+        variances, gap = averaging.step_variances(position.cache, before, implied)
         moved._averaged_over = variances
         moved._rows = replace(self._rows, offset=self._offset + variances / 2)
         return moved, gap
@@ -143,8 +158,12 @@ class MemorySums:
     def averaging_evidence(self, position: Position) -> tuple[float, float]:
         if (variances := self._averaged_over) is None:
             return 0.0, 0.0
-        point = position.cache
-        return averaging.elbo_term(point, variances), averaging.row_corrections(point, variances)
+        expected, of_levels = position.cache.curvature[:, 0], 0.0
+        elbo_term = averaging.elbo_term(position.cache, variances)
+        if self._related:
+            variances = variances - self._related.row_variances
+            of_levels = self._related.corrections(expected)
+        return elbo_term, averaging.row_corrections(expected, variances) + of_levels
 
     def _eta_variances(self, covariance: LevelCovariance) -> Floats:
         matrix, grouping = self._rows.matrix, self._grouping
@@ -165,9 +184,9 @@ class MemorySums:
 
     def _directions(self, view: PosteriorView) -> Iterator[Floats]:
         """Yield, some columns at a time, how η changes with each column of the core."""
-        shape = self.shape
-        if view.width and not shape.n_levels:
-            yield self._rows.matrix.dense
+        shape, matrix = self.shape, self._rows.matrix
+        if view.width and not shape.n_levels and matrix.owners is None:
+            yield matrix.stored
             return
         for columns in chunks(view.width, _PRODUCT_BLOCK // shape.n_rows):
             units = np.eye(shape.n_core, columns.stop - columns.start, -columns.start)

@@ -19,6 +19,13 @@ class TermBlock(NamedTuple):
     role: Literal["linear", "trend", "basis"]
     labels: tuple[Any, ...]
 
+    @property
+    def column_names(self) -> tuple[str, ...]:
+        """Name its coefficients among all of a model's."""
+        if self.role == "linear":
+            return self.labels
+        return tuple(f"{self.name}[{label}]" for label in self.labels)
+
 
 class Term(Protocol):
     """A part of the log hazard."""

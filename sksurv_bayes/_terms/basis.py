@@ -8,6 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from sksurv_bayes._terms.base import TermBlock
+from sksurv_bayes._terms.labels import LabelCodes
 from sksurv_bayes._terms.variables import Table, Variable, inputs_of
 from sksurv_bayes._typing import Floats
 from sksurv_bayes.exceptions import DataWarning
@@ -41,7 +42,7 @@ class Basis(Protocol):
 class BasisTerm:
     """The `DenseTerm` that a basis makes of some variables."""
 
-    variables: tuple[Variable, ...]
+    variables: tuple[Variable | LabelCodes, ...]
     basis: Basis
 
     @property
@@ -54,14 +55,31 @@ class BasisTerm:
 
     @property
     def inputs(self) -> tuple[str, ...]:
-        return inputs_of(self.variables)
+        return inputs_of(plain_variables(self.variables))
 
     @property
     def blocks(self) -> tuple[TermBlock, ...]:
         return self.basis.blocks([one.name for one in self.variables])
 
     def evaluate(self, table: Table) -> Floats:
-        return self.basis.evaluate(table.matrix(self.variables))
+        return self.basis.evaluate(read_values(table, self.variables))
+
+
+def plain_variables(read: Sequence[Variable | LabelCodes]) -> list[Variable]:
+    """List the variables that are read, whether as numbers or as labels."""
+    return [v for one in read for v in ([one] if isinstance(one, Variable) else one.variables)]
+
+
+def read_values(table: Table, read: Sequence[Variable | LabelCodes]) -> Floats:
+    """Return numbers, and the codes of labels, as (variables, rows)."""
+    if not any(isinstance(one, LabelCodes) for one in read):
+        return table.matrix(plain_variables(read))
+    return np.array(
+        [
+            table.numbers(v) if isinstance(v, Variable) else v.known_codes(table, "level")
+            for v in read
+        ]
+    )
 
 
 def trend_and_basis(name: str, n_trend: int, size: int) -> tuple[TermBlock, ...]:

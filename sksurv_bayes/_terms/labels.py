@@ -46,9 +46,15 @@ class LabelCodes:
             labels = decode_levels(map(str, labels))
         return cls(tuple(variables), tuple(labels), title, bool(tagged_as)), codes
 
-    def with_shares(self, table: Table, codes: Ints, weights: Floats) -> "LabelCodes":
+    @property
+    def name(self) -> str:
+        """Its title, where it stands in for a `Variable`."""
+        return self.title
+
+    def with_shares(self, table: Table, codes: Ints, weights: Floats | None) -> "LabelCodes":
         """Note what is needed for a label that has no training rows."""
-        shares = np.bincount(codes, weights) / weights.sum()
+        totals = np.bincount(codes, weights)
+        shares = totals / totals.sum()
         seen = zip(*self.labels, strict=True) if len(self.variables) > 1 else [self.labels]
         pairs = zip(self.variables, map(set, seen), strict=True)
         declared = [x for one, own in pairs for x in table.declared(one) if x not in own]

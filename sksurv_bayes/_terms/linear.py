@@ -90,7 +90,7 @@ def main_effect(table: Table, weights: Floats, column: str) -> DenseTerm:
 
 
 def learn_dummies(
-    table: Table, weights: Floats, variable: Variable, reference: Label | None = None
+    table: Table, weights: Floats | None, variable: Variable, reference: Label | None = None
 ) -> LabelCodes:
     """Find a variable's labels, with the reference first."""
     found, codes = LabelCodes.learn(table, [variable])

@@ -50,7 +50,8 @@ class Reweighted:
 
 def with_weights(term: ReadyColumns, table: Table, weights: Floats) -> DenseTerm:
     """Rescale a term if it was scaled over all the table's rows, each counted once."""
-    if len(table) == len(table.frame) and not np.ptp(weights):
+    unweighted = len(table) == len(table.frame) and not np.ptp(weights)
+    if unweighted or term.kind not in ("smooth", "surface", "ridge"):
         return term
     n_trend = sum(len(block.labels) for block in term.blocks if block.role == "trend")
     whole = term.evaluate(Table(table.frame))

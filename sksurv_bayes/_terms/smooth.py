@@ -70,6 +70,14 @@ def fit_smooth(
     return basis, columns
 
 
+def fit_margin(name: str, values: Floats, **options: Any) -> Basis:
+    """Fit a smooth that is to be multiplied by something else.
+
+    It is scaled over the distinct values, so that weights and repeated rows give the same term.
+    """
+    return fit_smooth([name], np.unique(values)[None], None, **options)[0]
+
+
 def check_smooth(n_knots: Any, degree: Any, penalty: Any, penalty_order: Any, jitter: Any) -> None:
     """Refuse options that make no smooth."""
     check_integer(n_knots, "n_knots", 2, _MOST_KNOTS)

@@ -7,5 +7,6 @@ from sksurv_bayes._transformers.bspline import BSplineBasis
 from sksurv_bayes._transformers.frailty import FrailtyEncoder
 from sksurv_bayes._transformers.ridge import RidgeBlock
 from sksurv_bayes._transformers.spatial import SpatialBasis
+from sksurv_bayes._transformers.tensor import TensorBasis
 
-__all__ = ["BSplineBasis", "FrailtyEncoder", "RidgeBlock", "SpatialBasis"]
+__all__ = ["BSplineBasis", "FrailtyEncoder", "RidgeBlock", "SpatialBasis", "TensorBasis"]

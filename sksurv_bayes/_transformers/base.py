@@ -16,6 +16,7 @@ from sklearn.utils.validation import check_is_fitted
 from sksurv_bayes._tables import (
     as_polars,
     column_names,
+    is_numeric,
     read_table,
     read_weights,
     resolve_columns,
@@ -154,6 +155,12 @@ class TermTransformer(TransformerMixin, BaseEstimator, ABC):
                 )
         position = {name: index for index, name in enumerate(frame.columns.tolist())}
         return [position[name] for name in chosen]
+
+    def _numeric_positions(self, frame: pd.DataFrame, columns: Any) -> list[int]:
+        """Resolve the columns, which by default are all the raw numeric ones."""
+        if columns is None:
+            return [at for at, name in raw_columns(frame) if is_numeric(frame[name])]
+        return self._chosen_positions(frame, columns, "columns")
 
     def _fit(self, X: Any, sample_weight: Any) -> tuple[pd.DataFrame, list[pd.DataFrame]]:
         self.__dict__.pop("term_columns_", None)  # a failed refit must not leave a half-old state

@@ -4,6 +4,7 @@ import pandas as pd
 
 from sksurv_bayes._tables import Columns, is_numeric
 from sksurv_bayes._terms.smooth import N_KNOTS, check_smooth, fit_smooth
+from sksurv_bayes._terms.smooth_by import fit_smooth_by
 from sksurv_bayes._transformers.base import TermTransformer, raw_columns
 from sksurv_bayes._transformers.outputs import Output, fit_basis
 from sksurv_bayes._typing import Floats
@@ -40,6 +41,10 @@ class BSplineBasis(TermTransformer):
         If given, the B-spline coefficients have precision ``(P + jitter * I) / sd**2``, where P
         is the penalty in the column's own units, and no part is unpenalised. This prior depends
         on the units; it is there to reproduce published analyses.
+    by : str or int, optional
+        A column of text or categories, each of whose labels gets a smooth of its own, or a number
+        that multiplies the smooth. The term is ``s(column):by``, with one sd. The column also
+        passes through, as its main effect.
 
     Attributes
     ----------
@@ -68,6 +73,7 @@ class BSplineBasis(TermTransformer):
         penalty: str = "derivative",
         penalty_order: int = 2,
         jitter: float | None = None,
+        by: str | int | None = None,
     ) -> None:
         self.columns = columns
         self.n_knots = n_knots
@@ -75,6 +81,7 @@ class BSplineBasis(TermTransformer):
         self.penalty = penalty
         self.penalty_order = penalty_order
         self.jitter = jitter
+        self.by = by
 
     def _fit_terms(
         self, frame: pd.DataFrame, weights: Floats | None
@@ -82,14 +89,20 @@ class BSplineBasis(TermTransformer):
         names = ("n_knots", "degree", "penalty", "penalty_order", "jitter")
         options = {name: getattr(self, name) for name in names}
         check_smooth(**options)  # Also if no column turns out to suit a smooth.
+        by = None if self.by is None else self._chosen_positions(frame, [self.by], "by")[0]
         if self.columns is None:
             counted = frame if weights is None else frame[weights > 0]
-            positions = [position for position, name in raw_columns(frame) if _suits(counted[name])]
+            positions = [
+                position
+                for position, name in raw_columns(frame)
+                if position != by and _suits(counted[name])
+            ]
         else:
             positions = self._chosen_positions(frame, self.columns, "columns")
-        return [
-            fit_basis(fit_smooth, frame, [position], weights, **options) for position in positions
-        ]
+        if by in positions:
+            raise ValueError(f"Column {self.by!r} is in columns and in by. Choose another for by.")
+        fit = fit_smooth if by is None else fit_smooth_by
+        return [fit_basis(fit, frame, [position], weights, by, **options) for position in positions]
 
 
 def _suits(series: pd.Series) -> bool:

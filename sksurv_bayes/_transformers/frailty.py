@@ -19,7 +19,7 @@ from sksurv_bayes._tables import (
     is_text,
     numeric_matrix,
 )
-from sksurv_bayes._terms.frailty import frailty_name
+from sksurv_bayes._terms.frailty import check_correlated, frailty_name
 from sksurv_bayes._terms.level_tags import encode_levels
 from sksurv_bayes._transformers.base import TermTransformer, raw_columns
 from sksurv_bayes._transformers.names import format_levels, format_slope
@@ -39,6 +39,7 @@ class FrailtyOutput:
     labels: list[Label]
     slopes: list[int]
     slope_scales: list[float]
+    correlated: bool = False
 
     def sources(self, names: Sequence[str]) -> dict[str, list[str]]:
         group = names[self.replaces[0]]
@@ -48,7 +49,7 @@ class FrailtyOutput:
     def output_names(self, names: Sequence[str]) -> list[str]:
         group, *slopes = self.sources(names)
         return [format_levels(group)] + [
-            format_slope(term, group, scale)
+            format_slope(term, group, scale, self.correlated)
             for term, scale in zip(slopes, self.slope_scales, strict=True)
         ]
 
@@ -108,6 +109,9 @@ class FrailtyEncoder(TermTransformer):
         A numeric column whose effect varies from level to level, as the further term
         ``frailty(column):slope`` with an sd of its own. The column also passes through, as the
         common effect. It is not centred: a level's intercept is its effect where the column is 0.
+    correlated : bool, default=False
+        Learn the correlation of a single slope with the intercept. Its prior is uniform, unless
+        the estimator's ``level_prior`` has an `~sksurv_bayes.priors.LKJ`.
 
     Attributes
     ----------
@@ -127,14 +131,22 @@ class FrailtyEncoder(TermTransformer):
     ['frailty(centre)', 'frailty(centre):treated']
     """
 
-    def __init__(self, columns: Columns | None = None, *, slope: Columns | None = None) -> None:
+    def __init__(
+        self,
+        columns: Columns | None = None,
+        *,
+        slope: Columns | None = None,
+        correlated: bool = False,
+    ) -> None:
         self.columns = columns
         self.slope = slope
+        self.correlated = correlated
 
     def _fit_terms(
         self, frame: pd.DataFrame, weights: Floats | None
     ) -> list[tuple[Output, pd.DataFrame]]:
         slopes = [] if self.slope is None else self._chosen_positions(frame, self.slope, "slope")
+        check_correlated(self.correlated, len(slopes))
         if self.columns is None:
             groups = _default_groups(frame, slopes)
         else:
@@ -147,11 +159,14 @@ class FrailtyEncoder(TermTransformer):
         scales = [
             float(norm(numeric_matrix(frame, [at])[:, 0]) / len(frame) ** 0.5) for at in slopes
         ]
-        return [_fit_frailty(frame, position, slopes, scales) for position in groups]
+        return [
+            _fit_frailty(frame, position, slopes, scales, bool(self.correlated))
+            for position in groups
+        ]
 
 
 def _fit_frailty(
-    frame: pd.DataFrame, position: int, slopes: list[int], scales: list[float]
+    frame: pd.DataFrame, position: int, slopes: list[int], scales: list[float], correlated: bool
 ) -> tuple[Output, pd.DataFrame]:
     name = frame.columns[position]
     codes, labels = factorize_labels(frame[name])
@@ -161,7 +176,7 @@ def _fit_frailty(
             f"Column {name!r} has missing labels (NaN in {describe_rows(missing)}). Every training "
             "row needs a group: give those rows a label, or drop them."
         )
-    term = FrailtyOutput([position], labels, slopes, scales)
+    term = FrailtyOutput([position], labels, slopes, scales, correlated)
     return term, term.finish(frame, codes, term.dtype())
 
 

@@ -76,7 +76,7 @@ def check_terms(frame: pd.DataFrame, named: bool) -> None:
     if len(plain) >= 3 and (start := find_fingerprint(_sample(frame, plain))) is not None:
         raise ValueError(
             f"Column {names[plain[start]]!r} and its neighbours come from BSplineBasis, "
-            "SpatialBasis or RidgeBlock, but a later step has "
+            "SpatialBasis, TensorBasis or RidgeBlock, but a later step has "
             f"{'renamed them' if named else 'dropped the column names'}, so they would be fitted "
             f"as separate linear effects with no penalty. {_KEEP_NAMES}"
         )

@@ -7,6 +7,7 @@ A term's column ends in a marker, so a prefix from a ``ColumnTransformer`` does 
     <ridge|basis 1/2|scale 1|rows 1043|of age>
     <frailty(id)|levels>
     <frailty(id):trt|slope of frailty(id)|scale 0.707>
+    <frailty(id):trt|correlated slope of frailty(id)|scale 0.707>
 
 A name also records its term's kind and inputs. Where those do not follow from the above, as for a
 smooth of the column "a,b", it ends in the kind, the term and the inputs::
@@ -27,7 +28,8 @@ Role: TypeAlias = Literal["basis", "trend", "levels", "slope"]
 _ESCAPES = str.maketrans({character: f"%{ord(character):02X}" for character in "%<>|"})
 _MARKER = re.compile(
     r"<(?P<term>[^<>|]+)\|(?:levels|"
-    r"(?:(?P<role>basis|trend) (?P<position>\d+)/(?P<count>\d+)|slope of (?P<group>[^<>|]+))"
+    r"(?:(?P<role>basis|trend) (?P<position>\d+)/(?P<count>\d+)|"
+    r"(?P<correlated>correlated )?slope of (?P<group>[^<>|]+))"
     r"\|scale (?P<scale>\d+(?:\.\d+)?(?:e[-+]\d+)?)(?:\|rows (?P<n_rows>\d+))?"
     r"(?:\|of (?P<label>[^<>|]*))?)"
     r"(?:\|from (?P<origin>[^<>|,]+(?:,[^<>|,]*)+))?>"
@@ -66,6 +68,8 @@ class TermColumn:
         For a basis column that stands for one raw column, that column's name.
     origin : Origin or None
         The term, unless it is the `implied_origin`.
+    correlated : bool
+        For a slope, whether it is correlated with the intercept.
     """
 
     term: str
@@ -77,6 +81,7 @@ class TermColumn:
     n_rows: int = 0
     label: str | None = None
     origin: Origin | None = None
+    correlated: bool = False
 
 
 def format_levels(term: str) -> str:
@@ -84,9 +89,10 @@ def format_levels(term: str) -> str:
     return f"<{term.translate(_ESCAPES)}|levels>"
 
 
-def format_slope(term: str, group: str, scale: float) -> str:
+def format_slope(term: str, group: str, scale: float, correlated: bool = False) -> str:
     """Name a column that multiplies the levels of the term ``group``."""
-    return f"<{term.translate(_ESCAPES)}|slope of {group.translate(_ESCAPES)}|scale {scale:.3g}>"
+    role = f"{'correlated ' * correlated}slope of {group.translate(_ESCAPES)}"
+    return f"<{term.translate(_ESCAPES)}|{role}|scale {scale:.3g}>"
 
 
 def format_block(
@@ -134,7 +140,13 @@ def _parse(name: str) -> TermColumn | None:
         return TermColumn(term, "levels")
     scale = float(match["scale"])
     if match["group"] is not None:
-        return TermColumn(term, "slope", unquote(match["group"]), scale=scale)
+        return TermColumn(
+            term,
+            "slope",
+            unquote(match["group"]),
+            scale=scale,
+            correlated=bool(match["correlated"]),
+        )
     role: Role = "basis" if match["role"] == "basis" else "trend"
     position, count = int(match["position"]), int(match["count"])
     label = None if match["label"] is None else unquote(match["label"])

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from itertools import groupby
 from typing import Any, Protocol
 
+import numpy as np
 import pandas as pd
 
-from sksurv_bayes._tables import numeric_matrix
+from sksurv_bayes._tables import Label, LabelIndex, factorize_labels, is_text, numeric_matrix
 from sksurv_bayes._terms.basis import Basis
+from sksurv_bayes._terms.variables import refuse_missing_labels
 from sksurv_bayes._transformers.fingerprint import Fingerprint, fit_fingerprint
 from sksurv_bayes._transformers.names import Origin, format_block
 from sksurv_bayes._typing import Floats
@@ -39,6 +41,7 @@ class BasisOutput:
     """The `Output` of a `Basis`, which was fitted on `n_rows`.
 
     Names record sds that count every row once. `scales` has them, unless the basis's own are those.
+    A column that is read `by` the others passes through, and has `labels` unless it is a number.
     """
 
     replaces: list[int]
@@ -46,9 +49,11 @@ class BasisOutput:
     fingerprint: Fingerprint | None
     n_rows: int
     scales: Floats | None
+    by: int | None = None
+    labels: list[Label] | None = None
 
     def sources(self, names: Sequence[str]) -> dict[str, list[str]]:
-        inputs = [names[position] for position in self.replaces]
+        inputs = [names[at] for at in [*self.replaces, self.by] if at is not None]
         return {self.basis.term_name(inputs): inputs}
 
     def output_names(self, names: Sequence[str]) -> list[str]:
@@ -64,7 +69,9 @@ class BasisOutput:
         return output
 
     def encode(self, frame: pd.DataFrame) -> pd.DataFrame:
-        return self.marked(self.basis.evaluate(numeric_matrix(frame, self.replaces).T), frame.index)
+        return self.marked(
+            self.basis.evaluate(_read(frame, self.replaces, self.by, self.labels)), frame.index
+        )
 
     def marked(self, columns: Floats, index: pd.Index) -> pd.DataFrame:
         """Give the basis's values their fingerprint, and make them a table."""
@@ -78,11 +85,16 @@ def fit_basis(
     frame: pd.DataFrame,
     positions: list[int],
     weights: Floats | None,
+    by: int | None = None,
     **options: Any,
 ) -> tuple[Output, pd.DataFrame]:
     """Call a basis's fitting function on some columns; return the output and its training table."""
-    names = frame.columns[positions].tolist()
-    values = numeric_matrix(frame, positions).T
+    names, labels = frame.columns[positions].tolist(), None
+    if by is not None:
+        names.append(frame.columns[by])
+        options["labels"] = is_text(frame[names[-1]])
+        labels = factorize_labels(frame[names[-1]])[1] if options["labels"] else None
+    values = _read(frame, positions, by, labels)
     if weights is None or weights.all():
         basis, columns = fit(names, values, weights, **options)
     else:
@@ -90,5 +102,15 @@ def fit_basis(
         columns = basis.evaluate(values)
     # A ridge leaves outliers out of its sds.
     scales = None if weights is None and basis.kind != "ridge" else columns.std(axis=1)
-    output = BasisOutput(positions, basis, fit_fingerprint(columns), len(frame), scales)
+    output = BasisOutput(positions, basis, fit_fingerprint(columns), len(frame), scales, by, labels)
     return output, output.marked(columns, frame.index)
+
+
+def _read(
+    frame: pd.DataFrame, positions: list[int], by: int | None, labels: list[Label] | None
+) -> Floats:
+    if by is None or labels is None:
+        return numeric_matrix(frame, positions if by is None else [*positions, by]).T
+    codes, found = factorize_labels(frame.iloc[:, by])
+    refuse_missing_labels(codes, frame.columns[by])
+    return np.vstack([numeric_matrix(frame, positions).T, LabelIndex(labels).codes(found)[codes]])

@@ -46,7 +46,8 @@ def frailties(table: Table, marked: Marked) -> list[Frailty]:
             }
             group = term.removeprefix("frailty(").removesuffix(")")
             inputs = (group, *(slope.removeprefix(f"{term}:") for slope in slopes))
-            terms.append(Frailty(term, inputs, groups, slopes))
+            correlated = any(one.correlated for one in marked.values() if one.group == term)
+            terms.append(Frailty(term, inputs, groups, slopes, correlated))
     return terms
 
 

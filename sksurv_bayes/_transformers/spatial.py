@@ -2,9 +2,9 @@
 
 import pandas as pd
 
-from sksurv_bayes._tables import Columns, is_numeric
+from sksurv_bayes._tables import Columns
 from sksurv_bayes._terms.smooth import N_BASIS, fit_surface
-from sksurv_bayes._transformers.base import TermTransformer, raw_columns
+from sksurv_bayes._transformers.base import TermTransformer
 from sksurv_bayes._transformers.outputs import Output, fit_basis
 from sksurv_bayes._typing import Floats
 
@@ -58,10 +58,7 @@ class SpatialBasis(TermTransformer):
     def _fit_terms(
         self, frame: pd.DataFrame, weights: Floats | None
     ) -> list[tuple[Output, pd.DataFrame]]:
-        if self.columns is None:
-            positions = [at for at, name in raw_columns(frame) if is_numeric(frame[name])]
-        else:
-            positions = self._chosen_positions(frame, self.columns, "columns")
+        positions = self._numeric_positions(frame, self.columns)
         if len(positions) not in (2, 3):
             raise ValueError(
                 f"SpatialBasis needs two or three coordinates, but got {len(positions)}: "

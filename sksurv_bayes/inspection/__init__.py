@@ -5,6 +5,7 @@ from sksurv_bayes.inspection._marginal import marginal_survival
 from sksurv_bayes.inspection._proportional_hazards import check_proportional_hazards
 from sksurv_bayes.inspection._residuals import residuals
 from sksurv_bayes.inspection._smooth import smooth_effect, spatial_effect
+from sksurv_bayes.inspection._time_varying import time_varying_effect
 
 __all__ = [
     "check_proportional_hazards",
@@ -13,5 +14,6 @@ __all__ = [
     "residuals",
     "smooth_effect",
     "spatial_effect",
+    "time_varying_effect",
     "treatment_effect",
 ]

@@ -186,7 +186,10 @@ def _average_means(
     Setting a column usually moves every row's log hazard alike, so the rows are condensed once.
     Where the model says that it does, one row gives the shift.
     """
-    weights, additive = read_weights(sample_weight, len(first)), fitted.is_additive_in(name)
+    weights, additive = (
+        read_weights(sample_weight, len(first)),
+        first.are_proportional and fitted.is_additive_in(name),
+    )
     shares = weights / weights.sum()
     fitted.warn_of_biased_averages()
 
@@ -199,7 +202,7 @@ def _average_means(
     for place, value in enumerate(values):
         if place:
             rows = fitted.rows(table.changed({name: value}, slice(1 if additive else None)))
-            if not additive and not rows.is_shift_of(plain.rows):
+            if not (additive or (first.are_proportional and rows.is_shift_of(plain.rows))):
                 plain, cautious = populations(first.of(rows))
         means = plain.restricted_mean(horizon, rows.take(slice(1)))
         yield means, cautious.restricted_mean(horizon, rows.take(slice(1))) if cautious else means

@@ -10,6 +10,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from scipy.special import chdtrc
 
 from sksurv_bayes._estimators.observed import Observed, observe
+from sksurv_bayes._terms.time_varying import TimeEffect
 from sksurv_bayes._threads import use_cores
 from sksurv_bayes._typing import Floats
 from sksurv_bayes.exceptions import ApproximationWarning, ConvergenceWarning
@@ -29,10 +30,10 @@ _SOME_EFFECT = (
     "the smallest p_value above."
 )
 _REMEDY = (
-    "{change} with time. Plot its Schoenfeld residuals. If the change matters, put the column, "
-    "or bands of it, in strata=, or split rows with make_target(entry=) and give each period "
-    "its own effect."
+    "{change} with time. If that matters, let it change: name the column in time_varying=, or "
+    "write tv() around it in a formula, and see time_varying_effect. Or put it in strata=."
 )
+_MORE_CHANGE = "{change} by more than its time-varying effect allows. Try other cuts, or none."
 
 
 def check_proportional_hazards(
@@ -44,7 +45,8 @@ def check_proportional_hazards(
     moves with one minus the Kaplan-Meier curve. It follows the fit's ties, strata, entry times
     and offset. A smooth or a ridge block is tested for a change in the size of its fitted curve.
     An interaction is tested with its factors centred, so their origins do not matter.
-    Frailties are allowed for, with their learned sd, and are not tested.
+    Frailties are allowed for, with their learned sd, and are not tested. An effect that changes
+    with time already is tested for what its fitted change leaves.
 
     Parameters
     ----------
@@ -82,7 +84,12 @@ def check_proportional_hazards(
         *("Its hazard ratio " + ("rises" if u > 0 else "falls") for u in score[:n_linear]),
         *("Its effect " + ("grows" if u > 0 else "fades") for u in score[n_linear:]),
     ]
-    remedies = [*(_REMEDY.format(change=change) for change in changes), _SOME_EFFECT]
+    dense = observed.fitted.encoding.dense
+    carried = {name for term in dense if isinstance(term, TimeEffect) for name in term.carriers}
+    remedies = [
+        (_MORE_CHANGE if name in carried else _REMEDY).format(change=change)
+        for name, change in zip(effects.names, changes, strict=True)
+    ] + [_SOME_EFFECT]
     advice = np.where(table["p_value"] < _SIGNIFICANCE, remedies, _NO_EVIDENCE)
     return table.assign(advice=np.where(table["df"] > 0, advice, _UNTESTABLE))
 
@@ -147,7 +154,7 @@ class _OwnEffects:
 
     def by_effect(self, values: Floats) -> Floats:
         """Return [X, Z]ᵀ @ values, for one column or several."""
-        dense = self.matrix.dense.T @ values
+        dense = self.matrix.stored.T @ values
         if not self.matrix.n_levels:
             return dense
         return np.concatenate([dense, self.matrix.levels.T @ values])
@@ -155,11 +162,11 @@ class _OwnEffects:
     def solve(self, right: Floats) -> Floats:
         """Divide by the information: directly for the dense columns, iteratively for levels."""
         checked, matrix, split = self._checked, self.matrix, self.matrix.n_dense
-        moved = checked.scores.information_times(checked.every_time, matrix.dense)
+        moved = checked.scores.information_times(checked.every_time, matrix.stored)
         columns = self.by_effect(moved)
         core = columns[:split] + np.diag(self.precision[:split])
         root = inverse_root(
-            core, np.hypot(checked.sizes(matrix.dense), self.precision[:split] ** 0.5)
+            core, np.hypot(checked.sizes(matrix.stored), self.precision[:split] ** 0.5)
         )
         whitened, loadings = root.T @ right[:split], columns[split:] @ root
         levels: Floats = right[split:] - loadings @ whitened

@@ -9,9 +9,8 @@ from numpy.typing import ArrayLike
 from scipy.special import exprel, xlogy
 
 from sksurv_bayes._estimators.fitted import index_of
-from sksurv_bayes._estimators.observed import Observed, observe
+from sksurv_bayes._estimators.observed import Observed, RiskSetRows, observe
 from sksurv_bayes._hazards.block import HazardBlock
-from sksurv_bayes._likelihoods.scores import expected_of_one
 from sksurv_bayes._posterior.tables import summarise_draws, tail_probability
 from sksurv_bayes._threads import use_cores
 from sksurv_bayes._typing import Bools, Floats
@@ -100,8 +99,8 @@ def _summarise(observed: Observed, residual: Residual, level: float) -> dict[str
 
 def _from_risk_sets(observed: Observed) -> Floats:
     """Return a column of each row's expected events, at the posterior mean."""
-    eta = observed.fitted.posterior.mean_as_draw().log_hazard(observed.rows)
-    return expected_of_one(observed.risk_set_likelihood(), eta)[0]
+    mean, rows = observed.fitted.posterior.mean_as_draw(), RiskSetRows(observed)
+    return rows.expected(rows.eta(mean, mean.log_hazard(observed.rows)))[0]
 
 
 def _martingale(event: Bools, survived: Floats, across: Floats) -> Floats:
@@ -131,6 +130,11 @@ def _schoenfeld(checked: TimeScores) -> pd.DataFrame:
     scaled = observed.weights[events].sum() * (raw @ root) @ root.T + effects.coefficients
     layout = observed.fitted.posterior.layout
     linear = scaled[:, : len(layout.linear_names)]
+    if (periods := layout.periods) is not None:
+        slopes = periods.slopes(observed.fitted.posterior.moments.effects[:, None])[..., 0]
+        own = periods.distinct_carriers < linear.shape[1]
+        when = periods.of(observed.outcome.lower[events])
+        linear[:, periods.distinct_carriers[own]] += slopes[when][:, own]
     linear[:] = layout.reported(linear.T).T
     keys = [observed.positions[events], observed.outcome.lower[events]]
     index = pd.MultiIndex.from_arrays(keys, names=["row", "time"])

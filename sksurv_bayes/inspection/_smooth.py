@@ -17,11 +17,13 @@ from sksurv_bayes._posterior.draws import Draws
 from sksurv_bayes._posterior.tables import Summary, tail_probability
 from sksurv_bayes._tables import as_frame, is_numeric, numeric_matrix, resolve_columns
 from sksurv_bayes._tables.what_if import RawTable, key_name
+from sksurv_bayes._terms.smooth_by import ByBasis
 from sksurv_bayes._threads import chunks, use_cores
 from sksurv_bayes._typing import Bools, Floats
 
 _GRID_POINTS = 100
 _MAP_POINTS = {2: 60, 3: 15}
+_FEW_VALUES = 6
 _TRIAL_ROWS = 32
 _POINTS_AT_ONCE = 256
 
@@ -33,6 +35,8 @@ def smooth_effect(
     grid: ArrayLike | None = None,
     simultaneous: bool = False,
     level: float = 0.95,
+    *,
+    by: str | int | None = None,
 ) -> pd.DataFrame:
     """Summarise a column's effect on the log hazard, centred over the training rows.
 
@@ -50,11 +54,15 @@ def smooth_effect(
         Give a band that holds the whole curve over the grid, instead of each point on its own.
     level : float, default=0.95
         The probability of the band.
+    by : str or int, optional
+        A column that it interacts with. The result is their joint effect, at each label of that
+        or at its quartiles. A smooth that was fitted with ``by`` needs no more.
 
     Returns
     -------
     DataFrame
-        The grid under the column's name, then ``mean``, ``sd``, ``lower`` and ``upper``.
+        Any values of `by` and the grid, under their columns' names, then ``mean``, ``sd``,
+        ``lower`` and ``upper``.
     """
     tail_probability(level)
     fitted, table = unwrap(model), RawTable(X)
@@ -66,12 +74,15 @@ def smooth_effect(
         values = pd.Index(np.linspace(low, high, _GRID_POINTS))
     else:
         values = table.distinct(name)
+    points = pd.DataFrame({name: values})
+    if (other := _interacting(fitted, table, name, by)) is not None:
+        points = pd.DataFrame({other: _typical_values(table, other)}).merge(points, how="cross")
     with use_cores():
-        effect = _isolate(fitted, table, pd.DataFrame({name: values}))
+        effect = _isolate(fitted, table, points)
         summary, _ = fitted.posterior.effect_summary(effect, level)
         if simultaneous:
             summary = _throughout(effect, fitted.posterior.draws, summary, level)
-    return pd.DataFrame({key_name(name): values, **summary})
+    return points.rename(columns=key_name).assign(**summary)
 
 
 def spatial_effect(
@@ -82,7 +93,7 @@ def spatial_effect(
     Parameters
     ----------
     model : estimator, Pipeline or search
-        A fitted model with a `~sksurv_bayes.SpatialBasis`.
+        A fitted model with a `~sksurv_bayes.SpatialBasis` or a `~sksurv_bayes.TensorBasis`.
     X : DataFrame or array-like
         The raw table. It sets the default grid, and does not change the effect.
     columns : list of str or int
@@ -123,6 +134,25 @@ def spatial_effect(
     return pd.DataFrame({**keys, **summary, "prob_positive": positive})
 
 
+def _interacting(fitted: Fitted, table: RawTable, name: str, by: Any) -> str | None:
+    if by is None:
+        found = [term.inputs for term in fitted.encoding.dense if term.kind == ByBasis.kind]
+        others = (own[-1] for own in found if own[0] == name != own[-1])
+        return next((other for other in others if other in table.frame.columns), None)
+    if (other := table.name(by, "by")) == name:
+        raise ValueError(f"by must be another column than {name!r}.")
+    return other
+
+
+def _typical_values(table: RawTable, name: str) -> pd.Index:
+    values = table.distinct(name)
+    if len(values) <= _FEW_VALUES or not table.is_continuous(name):
+        return values
+    numbers = table.frame[name].dropna().to_numpy(dtype=float)
+    quartiles = np.unique(np.quantile(numbers, [0.25, 0.5, 0.75], method="nearest"))
+    return pd.Index(quartiles) if len(quartiles) > 1 else values[[0, len(values) // 2, -1]]
+
+
 def _throughout(effect: DenseEffect, draws: Draws, pointwise: Summary, level: float) -> Summary:
     """Widen a band about its mean until a share `level` of the curves stay within it."""
     mean, sd = pointwise["mean"], pointwise["sd"]
@@ -159,7 +189,8 @@ def _isolate(fitted: Fitted, table: RawTable, grid: pd.DataFrame) -> DenseEffect
         if _varies(encode(trial.iloc[[value] * count], others).dense)[columns].any():
             raise ValueError(
                 f"The effect of {' and '.join(map(repr, names))} cannot be told apart from other "
-                "columns. For a surface, give all its coordinates to spatial_effect. Otherwise "
+                "columns. For a surface, give all its coordinates to spatial_effect. For an "
+                "interaction, name the other column in by=, or "
                 "use partial_dependence, which averages over the other columns."
             )
     rows = encode(grid, np.zeros(len(grid), dtype=int))

@@ -40,9 +40,10 @@ class TimeScores:
                 f"interval censored ({describe_rows(spans)}). To check a column, fit again with "
                 "it in strata=, and see if metrics.compare prefers that model."
             )
-        self.observed = observed = observed.that_count()
+        observed = observed.that_count()
         if not observed.outcome.event.any():
             raise ValueError("y has no events, so there is nothing to check. Pass more rows.")
+        self.observed = observed = observed.split()
         rows, ties = observed.rows, observed.fitted.ties
         likelihood = partial_likelihood(
             observed.outcome,

@@ -5,9 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from sksurv_bayes._estimators.observed import Observed
+from sksurv_bayes._estimators.observed import Observed, RiskSetRows
 from sksurv_bayes._likelihoods.leave_out import RowContributions
-from sksurv_bayes._likelihoods.scores import expected_of_one
 from sksurv_bayes._posterior.draws import Draws, MeanAsDraw
 from sksurv_bayes._typing import Floats, Ints
 from sksurv_bayes.metrics._small_groups import GRID, SmallGroups
@@ -58,20 +57,24 @@ class _Terms:
         self._groups = groups = SmallGroups(observed, chosen)
         self._chosen, self._members = chosen, groups.members
         if observed.fitted.has_risk_sets:
-            self._likelihood = observed.risk_set_likelihood()
-            self._contributions = RowContributions(self._likelihood, observed.outcome.event, chosen)
+            self._risk_sets = RiskSetRows(observed)
+            likelihood, members = self._risk_sets.likelihood, self._risk_sets.members[chosen]
+            episodes = np.sort(members.indices)
+            self._contributions = RowContributions(likelihood, likelihood.outcome.event, episodes)
+            self._by_row = members[:, episodes]
         else:
             needed = np.union1d(chosen, groups.members)
             observed = observed.take(needed)
             self._chosen, self._members = (needed.searchsorted(r) for r in (chosen, groups.members))
         self._observed = observed
-        self.values_a_draw = len(observed) + len(GRID) * len(groups.targets) // 2
+        n_periods = len(observed.fitted.posterior.layout.periods or [None])
+        self.values_a_draw = n_periods * len(observed) + len(GRID) * len(groups.targets) // 2
 
     def __call__(self, draws: Draws | MeanAsDraw) -> Floats:
         observed, groups, members = self._observed, self._groups, self._members
         eta = draws.log_hazard(observed.rows)
         if observed.fitted.has_risk_sets:
-            values = self._contributions(eta.copy())
+            values = self._by_row @ self._contributions(self._risk_sets.eta(draws, eta))
         else:
             values = np.empty_like(eta)
             for block in observed.hazards(draws).by_stratum():
@@ -89,7 +92,7 @@ class _Terms:
         """Return each row's hazard survived, hazard across its interval, and share of risk sets."""
         observed, hazards = self._observed, np.zeros((3, *eta.shape))
         if observed.fitted.has_risk_sets:
-            hazards[0], hazards[2] = expected_of_one(self._likelihood, eta)
+            hazards[0], hazards[2] = self._risk_sets.expected(self._risk_sets.eta(draws, eta))
             return hazards
         for block in observed.hazards(draws).by_stratum():
             hazards[:2, block.positions] = block.accumulated(observed.outcome)

@@ -33,9 +33,9 @@ class OwnPredictions:
         self._rows = self._fitted.rows(X)
         self.strata = self._rows.strata
 
-    def risk(self) -> Floats:
-        """Return the risk scores, which rank rows within `strata`."""
-        return self._fitted.posterior.moments.mean(self._rows)
+    def risks(self) -> tuple[Floats, Floats]:
+        """Return what ranks rows within `strata`, with a row a period, and the periods' cuts."""
+        return self._fitted.posterior.moments.mean_by_period(self._rows)
 
     def cumulative_hazard(self, times: Floats) -> Floats:
         """Return minus the log of the survival curves, with a column for each rising time."""
@@ -61,10 +61,10 @@ class OtherPredictions:
         self._table = apply_steps(steps, X)
         self.strata = np.zeros(np.shape(self._table)[0], dtype=np.int64)
 
-    def risk(self) -> Floats:
-        """Return the risk scores. Some models predict a time, for which lower is riskier."""
-        risk = read_risk(self._estimator.predict(self._table))
-        return risk if getattr(self._estimator, "_predict_risk_score", True) else -risk
+    def risks(self) -> tuple[Floats, Floats]:
+        """Return one period's scores. Some models predict a time, for which lower is riskier."""
+        risk = read_risk(self._estimator.predict(self._table))[None]
+        return risk if getattr(self._estimator, "_predict_risk_score", True) else -risk, np.empty(0)
 
     def cumulative_hazard(self, times: Floats) -> Floats:
         """Return minus the log of the survival curves, which stay level after their last time."""

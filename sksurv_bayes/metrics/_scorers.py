@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from sksurv_bayes._design.outcome import Outcome, read_outcome
+from sksurv_bayes._design.targets import TIE_TOLERANCE
 from sksurv_bayes._estimators.competing import CompetingRisks
 from sksurv_bayes._estimators.concordance import concordance_index
 from sksurv_bayes._estimators.fitted import apply_steps, split_model
@@ -61,7 +62,8 @@ def harrell_scorer(model: Any, X: Any, y: Any, sample_weight: ArrayLike | None =
         return final.score(apply_steps(steps, X), y, sample_weight)
     predicted, outcome = _open(model, X, y)
     weights = read_weights(sample_weight, len(outcome))
-    return concordance_index(outcome, predicted.risk(), weights, predicted.strata)
+    risks, cuts = predicted.risks()
+    return concordance_index(outcome, risks, weights, predicted.strata, cuts)
 
 
 @_scorer
@@ -107,7 +109,9 @@ def uno_scorer(model: Any, X: Any, y: Any, *, horizon: float | None = None) -> f
         from_intervals=False,
     )
     weights = np.append(ipcw**2, ones)
-    return concordance_index(copies, predicted.risk()[rows], weights, predicted.strata[rows])
+    risks, cuts = predicted.risks()
+    cuts = 4.0 * np.searchsorted(distinct, cuts * (1 + TIE_TOLERANCE), side="right")
+    return concordance_index(copies, risks[:, rows], weights, predicted.strata[rows], cuts)
 
 
 @_scorer
@@ -149,7 +153,8 @@ def brier_scorer(model: Any, X: Any, y: Any, *, horizon: float | None = None) ->
 def auc_scorer(model: Any, X: Any, y: Any, *, horizon: float | None = None) -> float:
     """Score by the cumulative/dynamic AUC, averaged over the distribution of event times.
 
-    Rows are ranked by their risk scores or, if they are in several strata, by their curves.
+    Rows are ranked by their risk scores or, if those can cross, by their curves: in several strata,
+    or with effects that change with time.
 
     Parameters
     ----------
@@ -175,10 +180,11 @@ def auc_scorer(model: Any, X: Any, y: Any, *, horizon: float | None = None) -> f
     predicted, outcome = _open(model, X, y)
     fold = FollowUp(outcome, horizon, "The time-dependent AUC")
     times = fold.event_times()
-    if np.ptp(predicted.strata):
+    risks, cuts = predicted.risks()
+    if np.ptp(predicted.strata) or len(cuts):
         risk = predicted.cumulative_hazard(times)
     else:
-        risk = np.broadcast_to(predicted.risk()[:, None], (len(outcome), len(times)))
+        risk = np.broadcast_to(risks.T, (len(outcome), len(times)))
     scores = np.empty(len(times))
     for rows, part in fold.known(times):
         known, when = fold.target[rows], times[part] / fold.unit

@@ -10,7 +10,12 @@ from sksurv_bayes.plotting._curves import (
     plot_marginal_survival,
     plot_survival,
 )
-from sksurv_bayes.plotting._effects import plot_partial_dependence, plot_smooth, plot_surface
+from sksurv_bayes.plotting._effects import (
+    plot_partial_dependence,
+    plot_smooth,
+    plot_surface,
+    plot_time_varying_effect,
+)
 from sksurv_bayes.plotting._parameters import plot_frailties, plot_hazard_ratios, plot_sd
 
 __all__ = [
@@ -27,4 +32,5 @@ __all__ = [
     "plot_smooth",
     "plot_surface",
     "plot_survival",
+    "plot_time_varying_effect",
 ]

@@ -8,11 +8,18 @@ from numpy.typing import ArrayLike
 
 from sksurv_bayes import _canvas as canvas
 from sksurv_bayes._canvas import Axes
+from sksurv_bayes._estimators.fitted import unwrap
 from sksurv_bayes._tables import is_numeric, resolve_columns
 from sksurv_bayes._tables.what_if import RawTable
-from sksurv_bayes.inspection import partial_dependence, smooth_effect, spatial_effect
+from sksurv_bayes.inspection import (
+    partial_dependence,
+    smooth_effect,
+    spatial_effect,
+    time_varying_effect,
+)
 
-_MAP_POINTS = 120
+_MAP_POINTS, _TIME_POINTS = 120, 200
+_MOST_CURVES = 10
 _MOST_PLACES = 3000
 
 
@@ -22,14 +29,17 @@ def plot_smooth(
     column: str | int,
     grid: ArrayLike | None = None,
     *,
+    by: str | int | None = None,
     level: float = 0.95,
     ax: Any = None,
 ) -> Axes:
     """Draw a column's effect with its pointwise and simultaneous bands, over a rug of the rows.
 
+    By another column, it has a curve with a pointwise band for each of up to ten values.
+
     Parameters
     ----------
-    model, X, column, grid, level
+    model, X, column, grid, by, level
         As in `~sksurv_bayes.inspection.smooth_effect`.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default, a new figure.
@@ -39,8 +49,14 @@ def plot_smooth(
     matplotlib.axes.Axes
         The axes drawn on.
     """
-    effect = smooth_effect(model, X, column, grid, level=level)
+    effect = smooth_effect(model, X, column, grid, level=level, by=by)
     raw = _raw_column(X, column)
+    if effect.columns[1] != "mean":
+        if not is_numeric(raw):
+            raise ValueError(f"Column {raw.name!r} holds labels. Swap it with by, or see summary.")
+        ax = _draw_curves(ax, effect)
+        canvas.rug(ax, raw)
+        return canvas.label_axes(ax, canvas.short(raw.name), "Log hazard ratio")
     if not _is_curve(raw, effect):
         ax = _draw_levels(ax, raw, effect, "Log hazard ratio")
         canvas.reference_line(ax.axvline, 0)
@@ -57,6 +73,46 @@ def plot_smooth(
     labels = [f"{canvas.percent(level)} {kind}" for kind in ("pointwise", "simultaneous")]
     canvas.legend(ax, [inner, outer], labels)
     return canvas.label_axes(ax, canvas.short(raw.name), "Log hazard ratio")
+
+
+def plot_time_varying_effect(
+    model: Any,
+    X: Any,
+    column: str | int,
+    times: ArrayLike | None = None,
+    *,
+    level: float = 0.95,
+    time_unit: str | None = None,
+    ax: Any = None,
+) -> Axes:
+    """Draw a column's log hazard ratio over time, with its band.
+
+    Parameters
+    ----------
+    model, X, column, level
+        As in `~sksurv_bayes.inspection.time_varying_effect`.
+    times : array-like, optional
+        By default, from 0 to the last training time.
+    time_unit : str, optional
+        For the labels, such as ``"days"``.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+    """
+    if times is None:
+        fitted = unwrap(model)
+        end, periods = fitted.fit.unique_times[-1], fitted.posterior.layout.periods
+        cuts = np.empty(0) if periods is None else periods.cuts[periods.cuts < end]
+        # A time on each side of a cut draws a step as upright.
+        times = np.concatenate([np.linspace(0, end, _TIME_POINTS), cuts, cuts * (1 + 1e-9)])
+    ax = _draw_curves(ax, time_varying_effect(model, X, column, times, level))
+    name = RawTable(X).frame.columns[column] if isinstance(column, int) else column
+    quantity = f"Log hazard ratio of {canvas.short(name)}"
+    return canvas.label_axes(ax, canvas.with_unit("Time", time_unit), quantity)
 
 
 def plot_partial_dependence(
@@ -100,7 +156,7 @@ def plot_partial_dependence(
 def plot_surface(
     model: Any, X: Any, columns: Any, statistic: str = "mean", *, ax: Any = None
 ) -> Axes:
-    """Map a spatial effect over the convex hull of the rows, which are drawn as dots.
+    """Map a spatial effect or a tensor over the convex hull of the rows, which are drawn as dots.
 
     Parameters
     ----------
@@ -139,9 +195,30 @@ def plot_surface(
     filled = ax.contourf(surface.columns, surface.index, values, levels=levels, colors=colours)
     places = frame[names].iloc[:: len(frame) // _MOST_PLACES + 1].dropna().to_numpy(dtype=float)
     ax.scatter(*places.T, s=2, color="k", alpha=0.35, linewidths=0)
-    ax.set_aspect("equal")
+    tensors = [set(term.inputs) for term in unwrap(model).encoding.dense if term.kind == "tensor"]
+    if set(names) not in tensors:  # A tensor's columns have units of their own.
+        ax.set_aspect("equal")
     ax.figure.colorbar(filled, cax=ax.inset_axes((1.04, 0, 0.05, 1)), label=title)
     return canvas.label_axes(ax, *map(canvas.short, names))
+
+
+def _draw_curves(ax: Any, table: pd.DataFrame) -> Axes:
+    """Draw a table of x and its summary, which may start with a column that tells curves apart."""
+    *keys, x = table.columns[:-4]
+    curves = list(table.groupby(keys[0], sort=False, observed=True)) if keys else [(None, table)]
+    if len(curves) > _MOST_CURVES:
+        raise ValueError(
+            f"Column {keys[0]!r} makes {len(curves)} curves, and a plot has room for "
+            f"{_MOST_CURVES}. Draw some rows of the table that `inspection` gives."
+        )
+    ax, ordered = canvas.axes_or_new(ax), (curve.sort_values(x) for _, curve in curves)
+    lines = [canvas.band(ax, curve[x], curve) for curve in ordered]
+    canvas.reference_line(ax.axhline, 0)
+    ax.margins(x=0.01, y=0.08)
+    if keys:
+        labels = [f"{one:.4g}" if isinstance(one, float) else one for one, _ in curves]
+        canvas.legend(ax, lines, labels, keys[0])
+    return ax
 
 
 def _raw_column(X: Any, column: str | int) -> pd.Series:

@@ -132,7 +132,8 @@ def plot_sd(model: Any, term: str | None = None, *, level: float = 0.95, ax: Any
     """
     fitted = unwrap(model)
     posterior, state = fitted.estimator.posterior_, fitted.posterior.state
-    term = canvas.choose(term, list(state.marginals), "term", "learned sd")
+    learned = [name for name in state.sd_priors if name in state.marginals]
+    term = canvas.choose(term, learned, "term", "learned sd")
     lower, upper = posterior.sd_summary(level).loc[term, ["lower", "upper"]]
     end = 1.15 * max(posterior.sd_summary(0.99).loc[term, "upper"], upper)
     sds, inside = np.linspace(end / 1000, end, 400), np.linspace(lower, upper, 200)
@@ -144,7 +145,8 @@ def plot_sd(model: Any, term: str | None = None, *, level: float = 0.95, ax: Any
         inside, posterior.sd_pdf(term, inside), color=after.get_color(), alpha=0.2, linewidth=0
     )
     ax.set_xlim(0, end)
-    ax.set_ylim(bottom=0)
+    # A density may be infinite at 0.
+    ax.set_ylim(0, 1.1 * np.max([line.get_ydata() for line in (after, before)], axis=0)[8:].max())
     labels = ["Posterior", f"{canvas.percent(level)} interval", "Prior"]
     canvas.legend(ax, [after, area, before], labels)
     return canvas.label_axes(ax, f"Standard deviation of {canvas.short(term)}", "Density")

@@ -12,7 +12,7 @@ from sksurv_bayes._estimators.fitted import hazards_by_cause
 from sksurv_bayes._hazards.block import HazardBlock, all_causes
 from sksurv_bayes._hazards.caution import Caution
 from sksurv_bayes._hazards.rows import Hazards, for_each_block, with_bands
-from sksurv_bayes._hazards.times import read_times
+from sksurv_bayes._hazards.times import read_row_times, read_times
 from sksurv_bayes._posterior.tables import (
     Results,
     Summary,
@@ -63,7 +63,7 @@ def survival_curves(
     tail_probability(level)
     causes, times = hazards_by_cause(model, X), read_times(times)
     n_rows = len(causes[0])
-    survived = None if given is None else _read_given(given, n_rows)
+    survived = None if given is None else read_row_times(given, n_rows, "given")
     doubtful = np.zeros(n_rows, dtype=bool)
 
     def from_the_start(results: Results, blocks: list[HazardBlock]) -> None:
@@ -96,15 +96,6 @@ def survival_curves(
             stacklevel=2,
         )
     return long_form(summary, {"row": np.arange(n_rows), "time": times})
-
-
-def _read_given(given: ArrayLike, n_rows: int) -> Floats:
-    times = read_times(given, "given")
-    if len(times) not in (1, n_rows):
-        raise ValueError(
-            f"given has {len(times)} times for {n_rows} rows. Pass one time, or one for each row."
-        )
-    return np.broadcast_to(times, n_rows)
 
 
 def _weights(cumulative: Floats) -> tuple[Floats, Bools]:

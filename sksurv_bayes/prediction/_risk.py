@@ -3,11 +3,15 @@
 from typing import Any
 
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from sksurv_bayes._estimators.fitted import index_of, unwrap
+from sksurv_bayes._hazards.times import read_row_times
 
 
-def risk_scores(model: Any, X: Any, level: float = 0.95) -> pd.DataFrame:
+def risk_scores(
+    model: Any, X: Any, level: float = 0.95, time: ArrayLike | None = None
+) -> pd.DataFrame:
     """Summarise each row's log hazard, relative to the average training row.
 
     Parameters
@@ -17,7 +21,10 @@ def risk_scores(model: Any, X: Any, level: float = 0.95) -> pd.DataFrame:
     X : DataFrame or array-like
         The raw table. A group that was not in training has the population's variance.
     level : float, default=0.95
-        The probability of the interval, which is the normal one for the mean and sd.
+        The probability of the interval, which is equal-tailed.
+    time : float or array-like, optional
+        When to take the effects that change with time. By default, each counts with its average
+        over the training events.
 
     Returns
     -------
@@ -25,4 +32,7 @@ def risk_scores(model: Any, X: Any, level: float = 0.95) -> pd.DataFrame:
         ``mean``, ``sd``, ``lower`` and ``upper``, with the index of X.
     """
     fitted = unwrap(model)
-    return pd.DataFrame(fitted.posterior.risk_summary(fitted.rows(X), level), index_of(X))
+    rows = fitted.rows(X)
+    if time is not None:
+        rows = rows.at_times(fitted.posterior.layout, read_row_times(time, len(rows), "time"))
+    return pd.DataFrame(fitted.posterior.risk_summary(rows, level), index_of(X))

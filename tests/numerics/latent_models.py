@@ -6,7 +6,7 @@ import pandas as pd
 from sksurv_bayes import FrailtyEncoder, make_interval_target, make_target
 from sksurv_bayes._design.outcome import read_outcome
 from sksurv_bayes._design.specification import Specification
-from sksurv_bayes._design.training import prepare_training
+from sksurv_bayes._design.training import as_episodes, prepare_training
 from sksurv_bayes._estimators.latent_model import memory_sums
 from sksurv_bayes._estimators.priors import joint_prior
 from sksurv_bayes._inference.integration.hyperposterior import HyperparameterPosterior
@@ -15,9 +15,11 @@ from sksurv_bayes._tables import read_weights
 
 def latent_model(estimator, X, y, weights=None):
     """Return the likelihood's sums and the prior."""
-    model = Specification(X, estimator.formula, estimator.strata, estimator.offset)
+    names = ("formula", "strata", "offset", "cluster", "time_varying", "level_prior")
+    model = Specification(X, *(getattr(estimator, name) for name in names))
     data = prepare_training(model, read_outcome(y), read_weights(weights, len(X)))
-    likelihood = estimator._likelihood(data.outcome, data.weights, data.rows.strata)
+    followed = as_episodes(data.encoding.layout, data.outcome, data.weights, data.rows.strata)
+    likelihood = estimator._likelihood(*followed)
     prior, _ = joint_prior(
         data,
         likelihood,
@@ -25,7 +27,7 @@ def latent_model(estimator, X, y, weights=None):
         sd_prior=estimator.sd_prior,
         baseline_prior=estimator._baseline_prior,
     )
-    return memory_sums(data, likelihood), prior
+    return memory_sums(data, likelihood, followed[0].episodes), prior
 
 
 def hyperposterior(sums, prior, **options):

@@ -40,12 +40,16 @@ def random_model(name, *, strata=True, entry=True, weighted=True, **arguments):
     return latent_model(estimator, X, y, weights)
 
 
-@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize(
+    ("weighted", "varying"), [(False, None), (True, None), (True, {"a": None, "b": [4, 7.5]})]
+)
 @pytest.mark.parametrize("entry", [False, True])
 @pytest.mark.parametrize("strata", [False, True])
 @pytest.mark.parametrize("name", LIKELIHOODS)
-def test_gradient_and_hessian(name, strata, entry, weighted):
-    model, _ = random_model(name, strata=strata, entry=entry, weighted=weighted)
+def test_gradient_and_hessian(name, strata, entry, weighted, varying):
+    model, _ = random_model(
+        name, strata=strata, entry=entry, weighted=weighted, time_varying=varying
+    )
     at = np.random.default_rng(2).normal(0, 0.3, model.shape.size)
     position = model.position(at)
     expected = differences(lambda w: model.position(w).value, at)

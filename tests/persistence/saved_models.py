@@ -14,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from sklearn.pipeline import make_pipeline
 
 import sksurv_bayes as sb
@@ -137,7 +138,37 @@ def _sandwich():
     return model, X, sb.make_target(time, cause > 0)
 
 
+def _changing():
+    X, time, cause = make_table()
+    model = make_pipeline(
+        sb.TensorBasis(["east", "north"], n_knots=2),
+        sb.BSplineBasis("age", by="arm", n_knots=2),
+        sb.BayesianCoxPH(time_varying={"a": None, "treated": [0.5]}, n_nodes=1),
+    )
+    return (
+        model,
+        X[["east", "north", "age", "arm", "a", "treated"]],
+        sb.make_target(time, cause > 0),
+    )
+
+
+def _related():
+    X, time, cause = make_table(n_rows=820)
+    level_prior = {
+        "frailty(patient)": priors.Covariance(sparse.block_diag([[[1, 0.5], [0.5, 1]]] * 205)),
+        "frailty(centre)": priors.Neighbours([("007", "7"), ("7", "Zürich"), ("x", "y")]),
+        "frailty(arm)": priors.LKJ(2),
+    }
+    formula = "frailty(patient) + frailty(centre) + frailty(arm, slope=a)"
+    model = sb.BayesianCoxPH(
+        formula=formula, level_prior=level_prior, inference="laplace", n_nodes=1
+    )
+    return model, X, sb.make_target(np.ceil(4 * time) / 4, cause > 0)
+
+
 CASES = {
+    "changing": _changing,
+    "related": _related,
     "sandwich": _sandwich,
     "cox": _cox,
     "gamma_process": _gamma_process,

@@ -32,7 +32,7 @@ def contents(value):
         return list(map(contents, value))
     if dataclasses.is_dataclass(value):
         return [contents(getattr(value, field.name)) for field in dataclasses.fields(value)]
-    if isinstance(value, BaseEstimator):
+    if isinstance(value, BaseEstimator | priors.Covariance | priors.Neighbours):
         return contents(vars(value))
     if type(value).__name__.endswith("Posterior"):
         return contents(getattr(value, "_joint", value).state)

@@ -73,9 +73,16 @@ class ConditionalFit:
         return _CONFOUNDING_ERROR * size * self.mode.sums.shape.n_sharing**0.5
 
     @cached_property
+    def shift_from_levels(self) -> Floats:
+        """How far the levels' skewness moves their own means. The other entries are 0."""
+        shape = self.mode.sums.shape
+        shift = self.response * shift_from_levels(self.mode) if shape.n_levels else 0.0
+        return shift * (np.arange(shape.size) >= shape.first_level)
+
+    @cached_property
     def excess_squares(self) -> Floats:
         """What skewness and integration add to each level's E W², beyond the Gaussian's."""
-        shift = self.response * shift_from_levels(self.mode)
+        shift = self.shift_from_levels
         gaussian = self.mode.coefficients**2 + self.mode.factor.variances
         excess = self.centre * (self.centre + 2 * shift) + self.variances - gaussian
         return excess[self.mode.sums.shape.first_level :]

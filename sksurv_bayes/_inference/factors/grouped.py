@@ -32,8 +32,11 @@ class GroupedFactor:
     def __init__(self, hessian: GroupedHessian, precision: Precision, shape: Shape) -> None:
         self._shape, self._binning = shape, hessian.binning
         border, blocks = hessian.border.copy(), hessian.level_blocks.copy()
-        # Of the eliminated levels' prior only the diagonal is read, so they must be independent.
-        assert precision.off_diagonal is None or precision.off_diagonal.row.max() < shape.n_core
+        related = precision.within(slice(shape.n_core, None)).off_diagonal
+        # A related level's diagonal says nothing of how much its prior can spare.
+        spare = precision.diagonal / 2
+        if precision.off_diagonal is not None:
+            spare[precision.off_diagonal.row] = 1e-100
         precision.within(slice(shape.n_core)).add_to(border)
         prior = precision.diagonal[shape.n_core :].reshape(shape.n_eliminated, -1).T
         terms = np.arange(shape.n_eliminated)
@@ -43,16 +46,16 @@ class GroupedFactor:
         if self._binning is not None:
             # The residual's diagonal comes off H, up to half the prior: H stays positive definite.
             self._residuals = self._binning.level_blocks
-            load = (self._residuals[:, terms, terms] / prior).sum(axis=1)
-            self._share_taken = 1 / np.maximum(2 * load, 1.0)
+            own = spare[shape.n_core :].reshape(shape.n_eliminated, -1).T
+            self._share_taken = 1 / np.maximum(
+                (self._residuals[:, terms, terms] / own).sum(axis=1), 1.0
+            )
             blocks -= self._share_taken[:, None, None] * self._residuals
             others = np.arange(shape.first_level, shape.n_core)
-            self._taken_from_others = np.minimum(
-                self._binning.of_others, precision.diagonal[others] / 2
-            )
+            self._taken_from_others = np.minimum(self._binning.of_others, spare[others])
             border[others, others] -= self._taken_from_others
         matrix = replace(hessian, border=border, level_blocks=blocks)
-        self.schur = SchurComplement(matrix, shape.n_core)
+        self.schur = SchurComplement(matrix, shape.n_core, related)
         self.damped, self.solve = self.schur.damped, self.schur.solve
 
     @property

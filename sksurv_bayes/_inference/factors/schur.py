@@ -12,31 +12,34 @@ from sksurv_bayes._inference.factors.base import Cholesky
 from sksurv_bayes._linalg import (
     quadratic_forms,
     regular_rows,
+    scale_rows,
     sparse_cross,
     sparse_gram,
     weighted_gram,
 )
+from sksurv_bayes._priors.components import Components, outer_square
+from sksurv_bayes._priors.precision import joined
 from sksurv_bayes._sums.interface import GroupedHessian
-from sksurv_bayes._threads import alongside
+from sksurv_bayes._threads import alongside, chunks
 from sksurv_bayes._typing import Floats
+
+_SMALL_BLOCK = 32  # Larger ones are worth a call each to a routine that knows they are triangular.
 
 
 class SchurComplement:
     """The border is the dense coefficients, the other levels and the bins, in that order.
 
     The first two are the core. Vectors hold the core and then the eliminated levels: the bins
-    are always integrated out. `matrix.border` is overwritten.
+    are always integrated out. `matrix.border` is overwritten. `related` holds any entries of the
+    eliminated coefficients outside their levels' blocks.
     """
 
-    def __init__(self, matrix: GroupedHessian, n_core: int) -> None:
+    def __init__(
+        self, matrix: GroupedHessian, n_core: int, related: sparse.coo_array | None = None
+    ) -> None:
         blocks, border = matrix.level_blocks, matrix.border
         self._n_dense, self._n_core = matrix.dense_link.shape[1], n_core
-        if blocks.shape[1] == 1:
-            whitening = 1 / np.sqrt(blocks)
-        else:
-            whitening = np.linalg.inv(np.linalg.cholesky(blocks))
-        self.level_roots = whitening.transpose(0, 2, 1)  # Of each level's own covariance.
-        self._whiten, self._unwhiten = block_matrix(whitening), block_matrix(self.level_roots)
+        self._whiten, self._unwhiten, self.level_roots = _whitening(blocks, related)
         self._sparse_link = self._whiten @ matrix.sparse_link
         self._sparse_link_transposed = self._sparse_link.T
         self._dense_link = self._whiten @ matrix.dense_link
@@ -59,7 +62,7 @@ class SchurComplement:
         # coefficients, and its last that of the core with the bins integrated out.
         self._reversed = Cholesky(np.ascontiguousarray(border[::-1, ::-1]))
         self.damped = self._reversed.damped
-        of_blocks = -2 * float(np.log(np.einsum("gtt->gt", whitening)).sum())
+        of_blocks = -2 * float(np.log(self._whiten.diagonal()).sum())
         self.log_determinant = of_blocks + self._reversed.log_determinant
 
     @cached_property
@@ -96,6 +99,12 @@ class SchurComplement:
         rest = self.border_root[self._n_dense :, self._n_dense :]
         return quadratic_forms(self._unwhiten @ self._sparse_link, rest @ rest.T)
 
+    def trace(self, matrix: sparse.sparray) -> float:
+        """Return the trace of a matrix times the covariance of the eliminated coefficients."""
+        shared = self._regress(self.border_root)
+        own = outer_square(self._unwhiten).multiply(matrix)
+        return float(own.sum() + np.vdot(shared, matrix @ shared))
+
     def solve(self, values: Floats) -> Floats:
         """Multiply by the inverse."""
         n_dense, n_core = self._n_dense, self._n_core
@@ -111,6 +120,12 @@ class SchurComplement:
     def with_levels(self, border: Floats) -> Floats:
         """Turn columns of the border into vectors, with the levels at their conditional means."""
         return np.vstack([border[: self._n_core], self._regress(border)])
+
+    def correlation_root(self) -> sparse.csr_array | None:
+        """Return a root of the eliminated coefficients' correlations given the border, if any."""
+        if self._unwhiten.nnz == self._unwhiten.shape[0]:
+            return None
+        return scale_rows(self._unwhiten, self.own_variances**-0.5)
 
     def own_noise(self, noise: Floats) -> Floats:
         """Give white noise the covariance that the eliminated levels have, given the border."""
@@ -156,6 +171,31 @@ class SchurComplement:
         n_dense = self._n_dense
         linked = self._dense_link @ border[:n_dense] + self._sparse_link @ border[n_dense:]
         return -(self._unwhiten @ linked)
+
+
+def _whitening(
+    blocks: Floats, related: sparse.coo_array | None
+) -> tuple[sparse.csr_array, sparse.csr_array, Floats]:
+    """Return L⁻¹ and L⁻ᵀ for the levels' L Lᵀ, and upper roots of each level's own covariance."""
+    if related is None:
+        lower = 1 / np.sqrt(blocks) if blocks.shape[1] == 1 else _inverse_factors(blocks)
+        return block_matrix(lower), block_matrix(lower.mT), lower.mT
+    whole = joined(block_matrix(blocks).tocoo(), related)
+    components = Components(whole)
+    inverses = list(map(_inverse_factors, components.blocks(whole)))
+    whiten, unwhiten = components.matrix(inverses), components.matrix([one.mT for one in inverses])
+    whiten.eliminate_zeros()
+    unwhiten.eliminate_zeros()
+    terms = [unwhiten[part] for part in chunks(whole.shape[0], len(blocks))]
+    own = np.array([[left.multiply(right).sum(axis=1) for right in terms] for left in terms]).T
+    return whiten, unwhiten, np.linalg.cholesky(own[:, ::-1, ::-1])[:, ::-1, ::-1]
+
+
+def _inverse_factors(blocks: Floats) -> Floats:
+    lower = np.linalg.cholesky(blocks)
+    if blocks.shape[1] <= _SMALL_BLOCK:
+        return np.tril(np.linalg.inv(lower))
+    return np.array([linalg.lapack.dtrtri(one, lower=True)[0] for one in lower])
 
 
 def block_matrix(blocks: Floats) -> sparse.csr_array:

@@ -24,9 +24,13 @@ from sksurv_bayes._typing import Bools, Floats
 # The variational fit takes several times as many Hessians. It is run once the error that it
 # would remove, in posterior sds of θ, amounts to a KS distance of 0.02.
 _WORTH_AVERAGING = 0.05
+_FEW_EVENTS_A_LEVEL = 3
 # A skew below this many sds, which changes by at most a sixth over so short a distance in the
 # levels' θ, is right to about 0.01 sd when it is shared.
 _SLIGHT_SKEW, _SHORT_DISTANCE = 0.08, 0.08
+_TINY_SKEW = (
+    0.03  # At the typical θ. Its changes with the dense terms' sds are not worth measuring.
+)
 # Up to this skewness, the expansion of a step baseline has the ends of bands to about 0.1 sd.
 _CURVED_BASELINE = 0.2
 # log|H| is taken short of the mode, and its error grows as the root of the number of
@@ -85,8 +89,11 @@ def approximate(
         skews = _skews(found, density.of_levels)
         return _Pass(found, skews, diagnostics | _error_estimates(found, skews))
 
-    best = run(prior.start, variational=False)
-    if corrected and _worth_averaging(sums, prior, best):
+    at_once = corrected and _has_sparse_related_levels(sums, prior)
+    best = run(prior.start, variational=at_once)
+    if at_once and not best.diagnostics["converged"]:
+        best = run(prior.start, variational=False)
+    elif corrected and not at_once and _worth_averaging(sums, prior, best):
         mean = best.quadrature.weights @ [node.theta for node in best.quadrature.nodes]
         again = run(mean, variational=True)
         best = again if again.diagnostics["converged"] else best
@@ -128,10 +135,15 @@ def _skews(quadrature: Quadrature[Node], of_levels: Bools) -> dict[ConditionalFi
     """Measure each fit's skew. If it is slight even at the largest θ, one serves for all."""
     fits, typical = dict.fromkeys(node.fit for node in quadrature.nodes), _heaviest(quadrature)
     measure = functools.cache(lambda fit: measure_skew(fit.mode))
+
+    def size(fit: ConditionalFit) -> float:
+        shifts = np.abs(measure(fit).shift) / np.sqrt(fit.mode.factor.variances)
+        return max(shifts.max(initial=0.0), measure(fit).second_order_term)
+
+    if not of_levels.any() and size(typical) < _TINY_SKEW:
+        return dict.fromkeys(fits, measure(typical))
     loosest = max(fits, key=lambda fit: fit.theta.sum())
-    worst = measure(loosest)
-    shifts = np.abs(worst.shift) / np.sqrt(loosest.mode.factor.variances)
-    slight = max(shifts.max(initial=0.0), worst.second_order_term) < _SLIGHT_SKEW
+    slight = size(loosest) < _SLIGHT_SKEW
 
     def skew(fit: ConditionalFit) -> Skew:
         distance = np.abs(fit.theta - typical.theta)[of_levels].max(initial=0.0)
@@ -141,15 +153,21 @@ def _skews(quadrature: Quadrature[Node], of_levels: Bools) -> dict[ConditionalFi
     return {fit: skew(fit) for fit in fits}
 
 
+def _has_sparse_related_levels(sums: LikelihoodSums, prior: JointPrior) -> bool:
+    """Such levels are sure to be worth averaging over."""
+    n_levels = sum(block.span.stop - block.span.start for block, _ in prior.correlated)
+    return sums.is_poisson and sums.shape.n_events < _FEW_EVENTS_A_LEVEL * n_levels
+
+
 def _worth_averaging(sums: LikelihoodSums, prior: JointPrior, first: _Pass) -> bool:
-    """It takes a dense term, and rows whose likelihood is a Poisson count's."""
-    shape, nodes = sums.shape, first.quadrature.nodes
-    return (
-        sums.is_poisson
-        and any(shape.n_baseline <= span.start < shape.first_level for span in prior.spans)
-        and _sd_over_nodes(first.quadrature, [first.skews[node.fit].within_rows for node in nodes])
-        > _WORTH_AVERAGING
-    )
+    """It takes a dense term or related levels, and rows whose likelihood is a Poisson count's."""
+    shape, errors = sums.shape, [0.0]
+    if prior.correlated:
+        errors.append(first.diagnostics["correction_error"])
+    if any(shape.n_baseline <= span.start < shape.first_level for span in prior.spans):
+        within_rows = [first.skews[node.fit].within_rows for node in first.quadrature.nodes]
+        errors.append(_sd_over_nodes(first.quadrature, within_rows))
+    return sums.is_poisson and max(errors) > _WORTH_AVERAGING
 
 
 def _convergence(

@@ -121,7 +121,8 @@ def _eliminated_levels(
         roots.append(root * np.sqrt(wanted / (root**2).sum(axis=2))[:, :, None])
     means = np.array([fit.centre + fit.response * skew.shift for fit, skew in skews.items()])
     intercepts = means[:, n_core:] - means[:, :n_core] @ on_core.T
-    return EliminatedLevels(intercepts, loadings, np.array(roots))
+    relation = _schur(typical).correlation_root() if shape.n_eliminated == 1 else None
+    return EliminatedLevels(intercepts, loadings, np.array(roots), relation)
 
 
 def _schur(fit: ConditionalFit) -> SchurComplement:

@@ -4,9 +4,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from sksurv_bayes._inference.corrections.conditional import ConditionalFit
 from sksurv_bayes._inference.factors.base import Cholesky
+from sksurv_bayes._inference.factors.grouped import GroupedFactor
 from sksurv_bayes._priors.joint import JointPrior
 from sksurv_bayes._priors.precision import Precision
 from sksurv_bayes._typing import Floats
@@ -35,10 +37,9 @@ class Node:
     def slope(self) -> Floats:
         """Differentiate the log density by θ. See methods/hyperparameters.md#the-gradient."""
         shape, fit = self.fit.mode.sums.shape, self.fit
-        squares = self._mode**2
-        squares[: shape.n_core] += self.core.variances
+        squares, variances = self._mode**2, self.core.variances
         if shape.n_levels:
-            squares[shape.n_core :] += fit.mode.factor.variances[shape.n_core :]
+            variances = np.append(variances, fit.mode.factor.variances[shape.n_core :])
             squares[shape.first_level :] += fit.excess_squares
         slopes = np.array(
             [
@@ -48,9 +49,11 @@ class Node:
         )
         for index, (span, of_precision, of_log_determinant) in enumerate(self._derivatives):
             expected = of_precision.diagonal @ squares[span]
-            if (rest := of_precision.off_diagonal) is not None:
-                mode, root = self._mode[span], self.core.root[span]
-                expected += mode @ (rest @ mode) + np.vdot(root, rest @ root)
+            if (rest := of_precision.off_diagonal) is None:
+                expected += of_precision.diagonal @ variances[span]
+            else:
+                mode, shift = self._mode[span], fit.shift_from_levels[span]
+                expected += mode @ (rest @ (mode + 2 * shift)) + self._trace(span, of_precision)
             slopes[index] += 0.5 * (of_log_determinant - expected)
         if not np.isfinite(slopes).all():
             raise FloatingPointError("The slope overflows at these hyperparameters.")
@@ -74,6 +77,16 @@ class Node:
             information[index, index] += one.prior_curvature(self.theta[index])
         values, vectors = np.linalg.eigh(information)
         return (vectors * np.maximum(values, _LEAST_CURVATURE)) @ vectors.T
+
+    def _trace(self, span: slice, matrix: Precision) -> float:
+        """Return the trace of a matrix times the covariance of the coefficients in a span."""
+        shape, factor = self.fit.mode.sums.shape, self.fit.mode.factor
+        if span.start < shape.n_core:
+            return float(np.vdot(self.core.root[span], matrix.times(self.core.root[span])))
+        assert isinstance(factor, GroupedFactor)
+        entries, first = matrix.as_matrix(), span.start - shape.n_core
+        placed = entries.data, (entries.row + first, entries.col + first)
+        return factor.schur.trace(sparse.csr_array(placed, (shape.size - shape.n_core,) * 2))
 
     @cached_property
     def _mode(self) -> Floats:

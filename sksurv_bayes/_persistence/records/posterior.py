@@ -6,7 +6,12 @@ from sksurv_bayes._baselines.step import RiskProfile, StepBaseline
 from sksurv_bayes._estimators.fit import Fit
 from sksurv_bayes._inference.result import Cloud, EliminatedLevels, Mixture
 from sksurv_bayes._persistence.plain import Fields
-from sksurv_bayes._persistence.records.base import Record, of_arguments
+from sksurv_bayes._persistence.records.base import (
+    Record,
+    of_arguments,
+    sparse_fields,
+    sparse_matrix,
+)
 from sksurv_bayes._posterior.joint import JointPosterior
 from sksurv_bayes._posterior.state import PosteriorState
 from sksurv_bayes._quadrature.marginal import Marginal
@@ -28,7 +33,12 @@ def _fit_fields(fit: Fit) -> Fields:
             "level_skew": mixture.level_skew,
         },
         "levels": levels
-        and {"intercepts": levels.intercepts, "loadings": levels.loadings, "roots": levels.roots},
+        and {
+            "intercepts": levels.intercepts,
+            "loadings": levels.loadings,
+            "roots": levels.roots,
+            "relation": sparse_fields(levels.relation),
+        },
         "marginals": {
             name: {"grid": one.grid, "log_density": one.log_density, "cdf": one.cdf}
             for name, one in state.marginals.items()
@@ -47,7 +57,8 @@ def _fit_fields(fit: Fit) -> Fields:
 
 
 def _fit(fields: Fields) -> Fit:
-    levels = fields["levels"] and EliminatedLevels(**fields["levels"])
+    if levels := fields["levels"]:
+        levels = EliminatedLevels(**levels | {"relation": sparse_matrix(levels["relation"])})
     state = PosteriorState(
         layout=fields["design"].layout,
         n_baseline=fields["n_baseline"],

@@ -12,9 +12,28 @@ from sksurv_bayes._estimators.gamma_process import GammaProcessPH
 from sksurv_bayes._estimators.monotone import MonotoneSplinePH
 from sksurv_bayes._estimators.piecewise import PiecewiseExponentialPH
 from sksurv_bayes._persistence.plain import Fields
-from sksurv_bayes._persistence.records.base import Record, of_arguments
-from sksurv_bayes._priors.densities import Exponential, Fixed, HalfCauchy, HalfNormal, Normal
-from sksurv_bayes._transformers import BSplineBasis, FrailtyEncoder, RidgeBlock, SpatialBasis
+from sksurv_bayes._persistence.records.base import (
+    Record,
+    of_arguments,
+    sparse_fields,
+    sparse_matrix,
+)
+from sksurv_bayes._priors.densities import (
+    Exponential,
+    Fixed,
+    HalfCauchy,
+    HalfNormal,
+    Normal,
+    RootExponential,
+)
+from sksurv_bayes._priors.relations import LKJ, Covariance, Neighbours
+from sksurv_bayes._transformers import (
+    BSplineBasis,
+    FrailtyEncoder,
+    RidgeBlock,
+    SpatialBasis,
+    TensorBasis,
+)
 from sksurv_bayes._transformers.base import TermTransformer, adopt_plan, plan_of
 
 # What scikit-learn keeps on a step, by the field that it is stored in.
@@ -68,8 +87,17 @@ RECORDS = {
     "transformer.frailty": _transformer(FrailtyEncoder),
     "transformer.ridge": _transformer(RidgeBlock),
     "transformer.spatial": _transformer(SpatialBasis),
+    "transformer.tensor": _transformer(TensorBasis),
+    "prior.covariance": Record(
+        Covariance,
+        lambda prior: {"matrix": sparse_fields(prior.matrix), "labels": prior.labels},
+        lambda fields: Covariance(sparse_matrix(fields["matrix"]), fields["labels"]),
+    ),
+    "prior.neighbours": of_arguments(Neighbours, "pairs"),
+    "prior.lkj": of_arguments(LKJ, "eta"),
     "prior.normal": of_arguments(Normal, "sd mean"),
     "prior.exponential": of_arguments(Exponential, "median"),
+    "prior.root_exponential": of_arguments(RootExponential, "median"),
     "prior.half_normal": of_arguments(HalfNormal, "scale"),
     "prior.half_cauchy": of_arguments(HalfCauchy, "scale"),
     "prior.fixed": of_arguments(Fixed, "value"),

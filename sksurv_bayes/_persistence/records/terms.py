@@ -1,13 +1,15 @@
 """Records of what turns a table into a design: terms, their bases, and transformers' outputs."""
 
-from typing import Any
-
-from scipy import sparse
-
 from sksurv_bayes._design.encoding import Encoding
 from sksurv_bayes._design.layout import Block, Layout, level_blocks
+from sksurv_bayes._design.periods import TimeColumns
 from sksurv_bayes._persistence.plain import Fields
-from sksurv_bayes._persistence.records.base import Record, of_arguments
+from sksurv_bayes._persistence.records.base import (
+    Record,
+    of_arguments,
+    sparse_fields,
+    sparse_matrix,
+)
 from sksurv_bayes._terms.base import ReadyColumns, TermBlock
 from sksurv_bayes._terms.basis import BasisTerm
 from sksurv_bayes._terms.frailty import Frailty
@@ -16,8 +18,11 @@ from sksurv_bayes._terms.products import CodedFactor, Product
 from sksurv_bayes._terms.reweighting import Reweighted
 from sksurv_bayes._terms.ridge import Standardiser
 from sksurv_bayes._terms.robust_basis import Disc, Line, RobustBasis
+from sksurv_bayes._terms.smooth_by import ByBasis
 from sksurv_bayes._terms.spline_basis import SplineBasis
+from sksurv_bayes._terms.tensor import TensorProduct
 from sksurv_bayes._terms.thin_plate import ThinPlateBasis
+from sksurv_bayes._terms.time_varying import TimeEffect, TimeShape
 from sksurv_bayes._terms.variables import Variable
 from sksurv_bayes._transformers.base import Plan
 from sksurv_bayes._transformers.fingerprint import Fingerprint
@@ -40,12 +45,12 @@ _ENCODING = (
 
 def _design_fields(encoding: Encoding) -> Fields:
     layout = encoding.layout
-    entries = None if layout.uncentring is None else layout.uncentring.tocoo()
     return {name: getattr(encoding, name) for name in _ENCODING} | {
         "linear_names": layout.linear_names,
         "trend_names": layout.trend_names,
         "scales": layout.scales,
-        "uncentring": None if entries is None else [entries.row, entries.col, entries.data],
+        "uncentring": sparse_fields(layout.uncentring),
+        "varying": layout.varying,
         # A frailty's labels are with its term, and its blocks follow from that.
         "bases": [
             {"name": block.name, "labels": block.labels, "rotation": block.rotation}
@@ -67,16 +72,10 @@ def _design(fields: Fields) -> Encoding:
         fields["trend_names"],
         fields["scales"],
         (*blocks, *level_blocks(fields["frailties"], start)),
-        _square_matrix(fields["uncentring"], len(fields["linear_names"])),
+        sparse_matrix(fields["uncentring"]),
+        fields["varying"],
     )
     return Encoding(**{name: fields[name] for name in _ENCODING}, layout=layout)
-
-
-def _square_matrix(entries: Any, size: int) -> sparse.csr_array | None:
-    if entries is None:
-        return None
-    rows, columns, values = entries
-    return sparse.csr_array((values, (rows, columns)), shape=(size, size))
 
 
 def _ready_fields(term: ReadyColumns) -> Fields:
@@ -98,7 +97,12 @@ RECORDS = {
     "term.product": of_arguments(Product, "factors n_skipped"),
     "term.basis": of_arguments(BasisTerm, "variables basis"),
     "term.reweighted": of_arguments(Reweighted, "term regression factors"),
-    "term.groups": of_arguments(Frailty, "name inputs groups slopes"),
+    "term.groups": of_arguments(Frailty, "name inputs groups slopes correlated unrelated_sd"),
+    "term.time": of_arguments(TimeEffect, "name inputs carriers shape"),
+    "time.shape": of_arguments(TimeShape, "cuts by_period times values"),
+    "time.columns": of_arguments(TimeColumns, "shape places carriers scales"),
+    "basis.by": of_arguments(ByBasis, "smooth shares unit scales"),
+    "basis.tensor": of_arguments(TensorProduct, "margins scales"),
     "domain.line": of_arguments(Line, "edges nearest centre width"),
     "domain.disc": of_arguments(Disc, "centre edge nearest"),
     "basis.robust": of_arguments(RobustBasis, "inner domain shares"),
@@ -110,7 +114,7 @@ RECORDS = {
         ThinPlateBasis, "centre radius knots means weights n_trend scales"
     ),
     "output.plan": of_arguments(Plan, "outputs output_names"),
-    "output.basis": of_arguments(BasisOutput, "replaces basis fingerprint n_rows scales"),
+    "output.basis": of_arguments(BasisOutput, "replaces basis fingerprint n_rows scales by labels"),
     "output.fingerprint": of_arguments(Fingerprint, "start perturbation"),
-    "output.frailty": of_arguments(FrailtyOutput, "replaces labels slopes slope_scales"),
+    "output.frailty": of_arguments(FrailtyOutput, "replaces labels slopes slope_scales correlated"),
 }

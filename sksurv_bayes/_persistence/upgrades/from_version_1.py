@@ -35,7 +35,8 @@ _ADDED: dict[str, Fields] = {
         "in_modes": None,
     },
     "labels": {"shares": None, "declared": ()},
-    "output.basis": {"scales": None},
+    "output.basis": {"scales": None, "by": None, "labels": None},
+    "output.frailty": {"correlated": False},
 }
 
 
@@ -78,7 +79,7 @@ def _fit_of_step(step: Fields) -> Any:
     fit = {
         "design": _design(step["encoding"].fields, list(step.get("column_names", unnamed))),
         "nodes": nodes,
-        "levels": mixture["levels"] and mixture["levels"].fields,
+        "levels": mixture["levels"] and mixture["levels"].fields | {"relation": None},
         "marginals": {name: one.fields for name, one in marginals.items() if one is not None},
         "importances": None,
         "normal_intervals": True,
@@ -103,6 +104,7 @@ def _design(encoding: Fields, columns: list[str]) -> Stored:
         "frailties": _frailties(encoding, [block for block in blocks if block["grouping"]]),
         "offsets": () if offset is None else (_column(offset),),
         "uncentring": None,
+        "varying": (),
         "bases": bases,
         **_some(encoding, "centres multipliers strata offset_centre"),
         **_some(layout, "linear_names trend_names scales"),
@@ -163,7 +165,10 @@ def _frailties(encoding: Fields, blocks: list[Fields]) -> tuple[Stored, ...]:
         inputs = (group, *(slope.removeprefix(f"{name}:") for slope in own))
         groups = encoding["groupings"][name]
         terms.append({"name": name, "inputs": inputs, "groups": groups, "slopes": own})
-    return tuple(Stored("term.groups", fields) for fields in terms)
+    return tuple(
+        Stored("term.groups", fields | {"correlated": False, "unrelated_sd": 1.0})
+        for fields in terms
+    )
 
 
 def _column_at(encoding: Fields, columns: list[str]) -> dict[int, str]:

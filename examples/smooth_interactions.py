@@ -1,0 +1,17 @@
+"""Breast cancer: age and positive nodes together, and the effect of age by tumour size."""
+
+import matplotlib.pyplot as plt
+
+from sksurv_bayes import BayesianCoxPH, plotting
+from sksurv_bayes.datasets import load_rotterdam
+
+X, y = load_rotterdam()
+tensor = BayesianCoxPH(formula="te(age, nodes) + size").fit(X, y)
+by_size = BayesianCoxPH(formula="s(age, by=size) + log1p(nodes)").fit(X, y)
+print(tensor.posterior_.sd_summary().round(3))
+
+figure, (left, middle, right) = plt.subplots(1, 3, figsize=(12, 3.4), layout="constrained")
+plotting.plot_surface(tensor, X, ["age", "nodes"], ax=left)
+plotting.plot_smooth(tensor, X, "age", by="nodes", ax=middle)
+plotting.plot_smooth(by_size, X, "age", ax=right)
+figure.savefig("smooth_interactions.png", dpi=100)

@@ -1,0 +1,100 @@
+"""How the effect of a column changes with time."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from sksurv_bayes._estimators.fitted import Fitted, unwrap
+from sksurv_bayes._hazards.times import read_times
+from sksurv_bayes._posterior.dense_effect import DenseEffect
+from sksurv_bayes._posterior.tables import tail_probability
+from sksurv_bayes._tables import is_numeric
+from sksurv_bayes._tables.what_if import RawTable, key_name
+from sksurv_bayes._terms.time_varying import TimeEffect
+from sksurv_bayes._threads import use_cores
+from sksurv_bayes._typing import Floats
+
+_AVERAGED_ROWS = 1000
+
+
+def time_varying_effect(
+    model: Any, X: Any, column: str | int, times: ArrayLike, level: float = 0.95
+) -> pd.DataFrame:
+    """Summarise a column's log hazard ratio at some times.
+
+    For a number it is that of one unit more, and for labels that of each against the reference.
+    If the column also has a smooth or an interaction, it is the average over the rows of X, and
+    for a number the slope between its quartiles.
+
+    Parameters
+    ----------
+    model : estimator, Pipeline or search
+        A fitted model, with `column` in ``time_varying`` or in ``tv()``.
+    X : DataFrame or array-like
+        The raw table.
+    column : str or int
+        A raw column, or a function of columns as it is written in ``tv()``.
+    times : array-like
+        The times, in any order. Before the first training event and after the last, a smooth
+        effect stays as it was there.
+    level : float, default=0.95
+        The probability of the pointwise bands.
+
+    Returns
+    -------
+    DataFrame
+        A row a time, with ``time``, ``mean``, ``sd``, ``lower`` and ``upper``. A column with more
+        than two labels has such rows for each but the reference, under the column's name.
+    """
+    tail_probability(level)
+    fitted, table, times = unwrap(model), RawTable(X), read_times(times)
+    layout, tables = fitted.posterior.layout, []
+    changing = [term for term in fitted.encoding.dense if isinstance(term, TimeEffect)]
+    written = [term for term in changing if term.name == f"tv({column})"]
+    if written and column not in table.frame.columns and column in layout.linear_names:
+        place, name = layout.linear_names.index(str(column)), str(column)
+        contrasts = {None: (np.arange(layout.n_dense) == place) / layout.scales[place]}
+    else:
+        name = table.name(column)
+        contrasts = _contrasts(fitted, table, name)
+    periods = layout.periods
+    if not written and (
+        periods is None or not any(c[periods.carriers].any() for c in contrasts.values())
+    ):
+        raise ValueError(
+            f"The effect of {name!r} is constant in this model, whose time-varying terms are "
+            f"{[term.name for term in changing]}. Refit with time_varying=[{name!r}]."
+        )
+    for label, contrast in contrasts.items():
+        design = np.tile(contrast, (len(times), 1))
+        if periods is not None:
+            design = periods.filled(design, periods.factors_at(times))
+        effect = DenseEffect(np.arange(layout.n_dense), design, {})
+        with use_cores():
+            summary, _ = fitted.posterior.effect_summary(effect, level)
+        keys = {key_name(name, "time"): [label] * len(times)} if len(contrasts) > 1 else {}
+        tables.append(pd.DataFrame({**keys, "time": times, **summary}))
+    return pd.concat(tables, ignore_index=True)
+
+
+def _contrasts(fitted: Fitted, table: RawTable, name: str) -> dict[Any, Floats]:
+    """Return how the dense columns move for each label, or under None for one unit of a number."""
+    rows = slice(None, None, len(table.frame) // _AVERAGED_ROWS + 1)
+
+    def average_at(value: Any) -> Floats:
+        return fitted.rows(table.changed({name: value}, rows)).dense.mean(axis=0)
+
+    values = table.distinct(name).tolist()
+    known = [c for c in fitted.encoding.closed_labels if [v.column for v in c.variables] == [name]]
+    if known or not is_numeric(table.frame[name]):
+        reference, *others = known[0].labels if known else values
+        return {label: average_at(label) - average_at(reference) for label in others}
+    low, high = values[0], values[-1]
+    if len(values) > 2:
+        quartiles = np.quantile(table.frame[name].dropna().to_numpy(dtype=float), [0.25, 0.75])
+        low, high = quartiles if quartiles[0] < quartiles[1] else (low, high)
+    elif low == high:
+        low, high = (False, True) if isinstance(low, bool) else (low, low + 1)
+    return {None: (average_at(high) - average_at(low)) / (float(high) - float(low))}
