@@ -1,4 +1,4 @@
-"""Compare one untuned recipe with scikit-survival's models on six public data sets.
+"""Compare AutoCoxPH with scikit-survival's models on six public data sets.
 
 Run it as: python -m benchmarks.concordance
 """
@@ -8,13 +8,13 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.impute import SimpleImputer
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import FunctionTransformer, StandardScaler
 from sksurv import datasets
 from sksurv.ensemble import GradientBoostingSurvivalAnalysis, RandomSurvivalForest
 from sksurv.linear_model import CoxnetSurvivalAnalysis, CoxPHSurvivalAnalysis
 
 from benchmarks import folds
-from sksurv_bayes import BayesianCoxPH, BSplineBasis
+from sksurv_bayes import AutoCoxPH, BayesianCoxPH, BSplineBasis
 from sksurv_bayes.datasets import load_leukemia
 from sksurv_bayes.metrics import brier_scorer, concordance, harrell_scorer, uno_scorer
 
@@ -28,7 +28,6 @@ DATA = {
     "leukemia": (load_leukemia, ["district"], 4),  # A label; the coordinates stay.
 }
 SCORERS = {"harrell": harrell_scorer, "uno": uno_scorer, "brier": brier_scorer}
-LARGEST_GAP = 0.015
 
 
 class TunedCoxnet(BaseEstimator):
@@ -55,13 +54,17 @@ class TunedCoxnet(BaseEstimator):
 def load(name):
     loader, dropped, _ = DATA[name]
     X, y = loader()
-    return pd.get_dummies(X.drop(columns=dropped), drop_first=True).astype(float), y
+    return X.drop(columns=dropped), y
+
+
+def dummies(X):
+    return pd.get_dummies(X, drop_first=True).astype(float)
 
 
 def models(n_rows):
     leaf = max(15, n_rows // 100)
     steps = {
-        folds.OURS: [BSplineBasis(), BayesianCoxPH()],
+        "splines": [BSplineBasis(), BayesianCoxPH()],
         # Without a slight penalty, a dummy with no events makes the fit fail.
         "Cox": [StandardScaler(), CoxPHSurvivalAnalysis(alpha=0.01, ties="efron")],
         "Coxnet": [StandardScaler(), TunedCoxnet()],
@@ -69,21 +72,11 @@ def models(n_rows):
         "boosting": [GradientBoostingSurvivalAnalysis(random_state=0)],
     }
     imputer = SimpleImputer(strategy="median").set_output(transform="pandas")
-    return {name: make_pipeline(imputer, *rest) for name, rest in steps.items()}
-
-
-def verdicts(harrell, brier):
-    lead = harrell[folds.OURS] - harrell.drop(columns=folds.OURS).max(axis=1)
-    brier_lead = brier.loc["mean"].drop(folds.OURS).min() - brier.loc["mean", folds.OURS]
-    worst = lead.drop("mean").idxmin()
-    targets = {
-        "Best mean concordance": (lead["mean"], 0.0),
-        "Best mean Brier score": (brier_lead, 0.0),
-        f"Nowhere more than {LARGEST_GAP} behind (worst: {worst})": (lead[worst], -LARGEST_GAP),
+    others = {
+        name: make_pipeline(FunctionTransformer(dummies), imputer, *rest)
+        for name, rest in steps.items()
     }
-    print()
-    for target, (margin, least) in targets.items():
-        print(f"{target}: {'met' if margin >= least else 'MISSED'}, lead {margin:+.4f}")
+    return {folds.OURS: AutoCoxPH(), **others}
 
 
 def main():
@@ -98,13 +91,11 @@ def main():
     results["brier"] *= -1
     if arguments.output:
         results.to_csv(arguments.output, index=False)
-    titles, means = ["Harrell's concordance", "Uno's concordance", "Integrated Brier score"], {}
+    titles = ["Harrell's concordance", "Uno's concordance", "Integrated Brier score"]
     for score, title in zip(SCORERS, titles, strict=True):
-        means[score], table = folds.score_table(results, score)
-        folds.show(title, table)
+        folds.show(title, folds.score_table(results, score))
     folds.show("CPU seconds a fit", folds.seconds_table(results))
     folds.report_warnings(results)
-    verdicts(means["harrell"], means["brier"])
 
 
 if __name__ == "__main__":

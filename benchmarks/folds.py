@@ -12,7 +12,7 @@ from sklearn.model_selection import RepeatedStratifiedKFold
 from threadpoolctl import threadpool_limits
 
 N_FOLDS = 5
-OURS = "sksurv_bayes"
+OURS = "AutoCoxPH"
 
 
 def command_line(description, data_sets):
@@ -41,7 +41,7 @@ def run_fold(model, X, y, train, test, scorers):
 
 
 def cross_validate(data, models, X, y, folds, scorers, cache=None):
-    """Return a row for each model and fold. Our own model is never cached."""
+    """Return a row for each model and fold. AutoCoxPH is never cached."""
     cached = Memory(cache, verbose=0).cache(run_fold)
     run_fold(models[OURS], X, y, *folds[0], {})  # Loads the compiled kernels.
     rows = []
@@ -68,7 +68,7 @@ def score_table(results, score):
     means, variances = pd.DataFrame(means).T, pd.DataFrame(variances).T
     means.loc["mean"], variances.loc["mean"] = means.mean(), variances.mean() / len(variances)
     errors = np.sqrt(variances).map(" ({:.4f})".format).assign(**{OURS: ""})
-    return means, means.map("{:.4f}".format) + errors
+    return means.map("{:.4f}".format) + errors
 
 
 def seconds_table(results):

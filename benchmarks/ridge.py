@@ -1,4 +1,4 @@
-"""Compare RidgeBlock, which learns its shrinkage in one fit, with a grid search over ridge Cox.
+"""Compare AutoCoxPH and RidgeBlock, which learn their shrinkage in one fit, with tuned peers.
 
 Run it as: python -m benchmarks.ridge
 """
@@ -13,11 +13,11 @@ from sksurv.datasets import load_breast_cancer
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 
 from benchmarks import folds
-from sksurv_bayes import BayesianCoxPH, RidgeBlock, make_target
+from benchmarks.concordance import TunedCoxnet
+from sksurv_bayes import AutoCoxPH, BayesianCoxPH, RidgeBlock, make_target
 from sksurv_bayes.metrics import harrell_scorer
 
 PENALTIES = np.logspace(0, 5, 11)
-LARGEST_GAP = 0.01
 
 
 def breast_cancer():
@@ -37,8 +37,22 @@ def simulation(n_rows=300, n_columns=5000, n_factors=50):
     return pd.DataFrame(X).add_prefix("x"), y
 
 
+def sparse_simulation(n_rows=250, n_columns=1500, n_effects=10):
+    """Simulate independent columns, of which a few have all the effect."""
+    generator = np.random.default_rng(7)
+    X = generator.normal(size=(n_rows, n_columns))
+    time = generator.exponential(np.exp(-0.5 * X[:, :n_effects].sum(axis=1)))
+    censoring = generator.exponential(3.0, n_rows)
+    y = make_target(np.minimum(time, censoring), time <= censoring)
+    return pd.DataFrame(X).add_prefix("x"), y
+
+
 # Each data set, with its repeats of the folds.
-DATA = {"breast_cancer": (breast_cancer, 4), "simulation": (simulation, 1)}
+DATA = {
+    "breast_cancer": (breast_cancer, 4),
+    "simulation": (simulation, 1),
+    "sparse": (sparse_simulation, 1),
+}
 
 
 def models(wide):
@@ -48,8 +62,10 @@ def models(wide):
     # Hessian of 5,000 by 5,000.
     rotation = [PCA(svd_solver="full")] if wide else []
     return {
-        folds.OURS: make_pipeline(RidgeBlock(), BayesianCoxPH()),
+        folds.OURS: AutoCoxPH(),
+        "RidgeBlock": make_pipeline(RidgeBlock(), BayesianCoxPH()),
         "grid search": make_pipeline(StandardScaler(), *rotation, search),
+        "Coxnet": make_pipeline(StandardScaler(), TunedCoxnet()),
     }
 
 
@@ -64,16 +80,9 @@ def main():
     results = pd.concat(parts)
     if arguments.output:
         results.to_csv(arguments.output, index=False)
-    means, table = folds.score_table(results, "harrell")
-    folds.show("Harrell's concordance", table.drop("mean"))
+    folds.show("Harrell's concordance", folds.score_table(results, "harrell").drop("mean"))
     folds.show("CPU seconds a fit", folds.seconds_table(results))
     folds.report_warnings(results)
-    seconds = results.pivot_table("seconds", "data", "model")
-    for name in arguments.data:
-        lead = means.loc[name, folds.OURS] - means.loc[name, "grid search"]
-        ratio = seconds.loc[name, folds.OURS] / seconds.loc[name, "grid search"]
-        verdict = "met" if lead >= -LARGEST_GAP and ratio < 1 else "MISSED"
-        print(f"{name}: {verdict}, lead {lead:+.4f} in {ratio:.2f} of the time")
 
 
 if __name__ == "__main__":

@@ -27,8 +27,6 @@ from benchmarks.speed.measure import _status
 
 NUMBERS = [f"x{at}" for at in range(10)]
 BATCH_ROWS = 2**17
-# Curves cost 2,048 draws a row and time, so they are timed on a file of this many rows at most.
-MOST_CURVE_ROWS = 50_000
 
 
 def simulate(random, start, n_rows):
@@ -125,7 +123,7 @@ def main():
         run_job(*arguments.job)
         return
     cases = [(suffix, n_rows, []) for suffix in ("csv", "parquet") for n_rows in arguments.rows]
-    cases.append(("csv", min(*arguments.rows, MOST_CURVE_ROWS), [0.5, 1, 1.5]))
+    cases.append(("csv", min(arguments.rows), [0.5, 1, 1.5]))
     with tempfile.TemporaryDirectory() as name:
         fit_model(Path(name))
         rows = [compare(Path(name), *case, arguments.repeats) for case in cases]

@@ -1,7 +1,9 @@
 """Bayesian Cox proportional hazards models for scikit-learn."""
 
+from sksurv_bayes._description import describe
 from sksurv_bayes._design.episodes import split_follow_up
 from sksurv_bayes._design.targets import make_competing_target, make_interval_target, make_target
+from sksurv_bayes._estimators.auto import AutoCoxPH
 from sksurv_bayes._estimators.competing import CompetingRisks
 from sksurv_bayes._estimators.cox import BayesianCoxPH
 from sksurv_bayes._estimators.gamma_process import GammaProcessPH
@@ -19,6 +21,7 @@ from sksurv_bayes._transformers import (
 __version__ = "0.1.0"
 
 __all__ = [
+    "AutoCoxPH",
     "BSplineBasis",
     "BayesianCoxPH",
     "CompetingRisks",
@@ -29,6 +32,7 @@ __all__ = [
     "RidgeBlock",
     "SpatialBasis",
     "TensorBasis",
+    "describe",
     "load",
     "make_competing_target",
     "make_interval_target",

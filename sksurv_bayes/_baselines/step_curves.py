@@ -57,6 +57,12 @@ class StepCurves:
         rates = np.vstack([rates, self._rises[:1]])
         return rates[np.searchsorted(ends, times * (1 - TIE_TOLERANCE), side="left")]
 
+    def averaged(self) -> "StepCurves":
+        """Return the mean of the draws, as one draw."""
+        return StepCurves(
+            self._baseline, self._stratum, self._rises[1:].mean(axis=1, keepdims=True)
+        )
+
     def as_breslows(self) -> "StepCurves":
         """Return the curves with Breslow's jumps, which are events over time at risk."""
         if (excess := self._baseline.excess) is None:

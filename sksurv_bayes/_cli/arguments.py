@@ -27,6 +27,8 @@ _EXAMPLES = {
   A smooth of age, a frailty for each centre, and the other columns as linear effects:
     sksurv-bayes fit trial.csv --time days --event died --smooth age --frailty centre \\
         --output trial.model
+  Any table, with nothing to choose:
+    sksurv-bayes fit trial.csv --time days --event died --estimator auto --output trial.model
   An interaction, a smooth and a transformed column:
     sksurv-bayes fit trial.csv --time days --event died --output trial.model \\
         --formula "chemo * year + s(age) + log1p(nodes)"
@@ -133,8 +135,9 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     method = parser.add_argument_group("method")
     method.add_argument(
         "--estimator",
-        choices=["cox", "gamma-process", "piecewise", "monotone-spline"],
-        help="the model of the baseline hazard (default: cox, or piecewise for intervals)",
+        choices=["cox", "auto", "gamma-process", "piecewise", "monotone-spline"],
+        help="auto chooses its own terms; the others differ in the baseline hazard (default: cox, "
+        "or piecewise for intervals)",
     )
     method.add_argument(
         "--weight-type",

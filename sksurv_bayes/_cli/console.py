@@ -6,14 +6,11 @@ import sys
 from pathlib import Path
 from typing import TextIO
 
+from sksurv_bayes._text import printable
+
 
 class UsageError(Exception):
     """The options do not go together."""
-
-
-def printable(text: object) -> str:
-    """Escape control characters, so that a label cannot drive the terminal or break a table."""
-    return "".join(sign if sign.isprintable() else ascii(sign)[1:-1] for sign in str(text))
 
 
 def show(text: str) -> None:
@@ -24,11 +21,6 @@ def show(text: str) -> None:
 def tell(text: str) -> None:
     """Write a remark to standard error."""
     _write(text, sys.stderr)
-
-
-def count(number: int, noun: str) -> str:
-    """Write "1 row" or "2,000 rows"."""
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def check_output(output: str | None, *inputs: str) -> None:

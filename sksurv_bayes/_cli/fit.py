@@ -8,7 +8,7 @@ import pandas as pd
 from sklearn.pipeline import make_pipeline
 
 import sksurv_bayes as sb
-from sksurv_bayes._cli.console import UsageError, check_output, count, show, tell
+from sksurv_bayes._cli.console import UsageError, check_output, show, tell
 from sksurv_bayes._cli.folds import cross_validate, fit_weighted
 from sksurv_bayes._cli.inputs import as_numbers_if_all_are
 from sksurv_bayes._cli.level_priors import read_level_priors
@@ -21,6 +21,8 @@ from sksurv_bayes._files.errors import FileError, MissingColumnError, quote, quo
 from sksurv_bayes._files.reading import ReadOptions, Table, read_table
 from sksurv_bayes._files.schema import Column
 from sksurv_bayes._persistence import save_with_notes
+from sksurv_bayes._scoring.inputs import first_cause
+from sksurv_bayes._text import count
 
 _ESTIMATORS: dict[str, Any] = {
     "cox": sb.BayesianCoxPH,
@@ -28,6 +30,10 @@ _ESTIMATORS: dict[str, Any] = {
     "piecewise": sb.PiecewiseExponentialPH,
     "monotone-spline": sb.MonotoneSplinePH,
 }
+_NOT_FOR_AUTO = (
+    *("formula", "smooth", "frailty", "slope", "spatial", "ridge", "time_varying"),
+    *("covariance", "neighbours", "offset", "cluster", "draws"),
+)
 
 
 def run(arguments: Namespace) -> None:
@@ -36,6 +42,7 @@ def run(arguments: Namespace) -> None:
     if outcome is None:
         raise UsageError(f"Give {FORMS_IN_WORDS}.")
     model, wanted = _build_model(arguments, outcome), ModelColumns.from_arguments(arguments)
+    is_auto = arguments.estimator == "auto"
     relations = [path for _, path in (*arguments.covariance, *arguments.neighbours)]
     check_output(arguments.output, arguments.data, *relations)
     aside = list(outcome.columns.values())
@@ -45,11 +52,12 @@ def run(arguments: Namespace) -> None:
     columns = table.columns[len(aside) :]
     if wanted.rest:
         rest = quote_all([column.name for column in columns[len(wanted.named) :]], most=200)
-        use = "as linear effects" if wanted.formula is None else "for the dot"
-        tell(f"Using the remaining columns {use}: {rest}.")
+        use = " as linear effects" if wanted.formula is None else " for the dot"
+        tell(f"Using the remaining columns{'' if is_auto else use}: {rest}.")
     if arguments.drop_missing:
         tell(f"Dropped {count(table.n_dropped, 'row')} with missing values.")
-    _check_types(columns, wanted, arguments, len(table.frame))
+    if not is_auto:
+        _check_types(columns, wanted, arguments, len(table.frame))
 
     X = pd.DataFrame(
         {column.name: _with_model_labels(table.frame[column.name]) for column in columns}
@@ -57,8 +65,7 @@ def run(arguments: Namespace) -> None:
         index=table.frame.index,
     )
     y, weights = outcome.target(table.frame), outcome.weights(table.frame)
-    notes = {
-        "columns": schema.to_plain(columns),
+    notes: dict[str, Any] = {
         "outcome": outcome.to_plain(table.columns[: len(outcome.columns)]),
         "n_dropped": table.n_dropped,
         "cross_validation": None,
@@ -67,6 +74,7 @@ def run(arguments: Namespace) -> None:
         fit_weighted(model, X, y, weights)
     except ValueError as error:
         raise ValueError(_by_line(str(error), X.index)) from error
+    notes["columns"] = schema.to_plain(_read_by_auto(model, columns) if is_auto else columns)
     if arguments.cv is not None:
         by = arguments.cv_by or arguments.cluster
         groups = None if by is None else table.frame[by]
@@ -85,12 +93,23 @@ def _read(arguments: Namespace, aside: list[Column], wanted: ModelColumns) -> Ta
             rest=wanted.rest,
             skip=[*arguments.exclude, *wanted.unused],
             drop_missing=arguments.drop_missing,
+            raw_from=len(aside) if arguments.estimator == "auto" else None,
             options=ReadOptions(arguments.encoding, arguments.decimal, arguments.sheet),
         )
     except MissingColumnError as error:
         if wanted.formula is None or error.name not in wanted.formula.columns:
             raise
         raise wanted.formula.source.error(str(error), wanted.formula.columns[error.name]) from None
+
+
+def _read_by_auto(model: Any, columns: list[Column]) -> list[Column]:
+    """Later files need only the columns that were used, and may have any labels."""
+    used = first_cause(model).encoding.columns
+    return [
+        Column(column.name, "group") if column.kind == "category" else column
+        for column in columns
+        if column.name in used
+    ]
 
 
 def _by_line(message: str, lines: pd.Index) -> str:
@@ -105,7 +124,41 @@ def _by_line(message: str, lines: pd.Index) -> str:
 
 def _build_model(arguments: Namespace, outcome: OutcomeColumns) -> Any:
     intervals = "lower" in outcome.columns
-    estimator = _ESTIMATORS[arguments.estimator or ("piecewise" if intervals else "cox")](
+    if arguments.estimator == "auto":
+        estimator, terms = _automatic(arguments), list[Any]()
+    else:
+        estimator, terms = _stated(arguments, "piecewise" if intervals else "cox")
+    for broken, message in (
+        (
+            intervals and not takes_intervals(estimator),
+            "--lower and --upper need --estimator piecewise or monotone-spline.",
+        ),
+        (arguments.cv_by and not arguments.cv, "--cv-by goes with --cv."),
+    ):
+        if broken:
+            raise UsageError(message)
+    final = sb.CompetingRisks(estimator) if "cause" in outcome.columns else estimator
+    return make_pipeline(*terms, final)
+
+
+def _automatic(arguments: Namespace) -> Any:
+    given = [name for name in _NOT_FOR_AUTO if getattr(arguments, name)]
+    given += ["inference"] * (arguments.inference != "corrected")
+    given += ["weight_type"] * (arguments.weight_type != "auto")
+    if given or arguments.linear is not None:
+        raise UsageError(
+            f"--{[*given, 'linear'][0].replace('_', '-')} cannot go with --estimator auto, which "
+            "chooses its own model. It takes --strata, --categorical, --numeric and --exclude."
+        )
+    groups = [name for name in arguments.categorical if name not in arguments.strata]
+    return sb.AutoCoxPH(
+        strata=arguments.strata or None, groups=groups or None, random_state=arguments.seed
+    )
+
+
+def _stated(arguments: Namespace, default: str) -> tuple[Any, list[Any]]:
+    """Return the estimator, and the steps before it."""
+    estimator = _ESTIMATORS[arguments.estimator or default](
         formula=arguments.formula,
         time_varying=arguments.time_varying or None,
         level_prior=read_level_priors(arguments) or None,
@@ -117,13 +170,8 @@ def _build_model(arguments: Namespace, outcome: OutcomeColumns) -> Any:
         random_state=arguments.seed,
     )
     for broken, message in (
-        (
-            intervals and not takes_intervals(estimator),
-            "--lower and --upper need --estimator piecewise or monotone-spline.",
-        ),
         (arguments.slope and not arguments.frailty, "--slope needs the groups of a --frailty."),
         (len(arguments.spatial) not in (0, 2, 3), "--spatial takes two or three columns."),
-        (arguments.cv_by and not arguments.cv, "--cv-by goes with --cv."),
         (arguments.draws and arguments.inference != "nuts", "--draws goes with --inference nuts."),
     ):
         if broken:
@@ -137,8 +185,7 @@ def _build_model(arguments: Namespace, outcome: OutcomeColumns) -> Any:
         sb.SpatialBasis(arguments.spatial),
         sb.RidgeBlock(arguments.ridge),
     ]
-    final = sb.CompetingRisks(estimator) if "cause" in outcome.columns else estimator
-    return make_pipeline(*(term for term in terms if term.columns), final)
+    return estimator, [term for term in terms if term.columns]
 
 
 def _check_types(

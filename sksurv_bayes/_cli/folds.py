@@ -10,9 +10,9 @@ from sklearn.base import clone
 from sklearn.model_selection import GroupKFold
 from tqdm import tqdm
 
-from sksurv_bayes._cli.console import count
 from sksurv_bayes._scoring.inputs import first_cause
 from sksurv_bayes._terms.variables import Table
+from sksurv_bayes._text import count
 from sksurv_bayes._typing import Bools, Floats, Ints
 from sksurv_bayes.exceptions import DataWarning
 
@@ -78,9 +78,10 @@ def _assign_folds(y: NDArray[Any], n_folds: int, groups: pd.Series | None, seed:
 
 def _has_known_labels(model: Any, X: pd.DataFrame) -> Bools:
     """Find the rows whose categories and stratum were in the training rows."""
-    encoding = first_cause(model).encoding
-    known = np.ones(len(X), dtype=bool)
-    for codes in encoding.closed_labels:
+    fitted, known = first_cause(model), np.ones(len(X), dtype=bool)
+    for codes in (
+        fitted.encoding.closed_labels if fitted.estimator.handle_unknown == "error" else ()
+    ):
         known &= codes.codes_or_new(Table(X))[0] >= 0
     return known
 

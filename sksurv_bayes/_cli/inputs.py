@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.utils import get_tags
 
 from sksurv_bayes._design.encoding import Encoding
 from sksurv_bayes._files import schema
@@ -71,12 +72,13 @@ class Inputs:
                 _column(name, labels.get(name), name in open_ended, name in flags) for name in names
             ]
         imputes = any(hasattr(part, "missing_values") for part in parts)
+        imputes |= get_tags(fitted.estimator).input_tags.allow_nan
         return cls(
             columns, labels, frozenset(_by_raw_name(frailties, names)), imputes, named is not None
         )
 
     def may_be_missing(self) -> set[str]:
-        """Name the columns whose gaps are the model's business: all, if it has an imputer."""
+        """Name the columns whose gaps are the model's business: all, if it takes or fills them."""
         return {column.name for column in self.columns if self.imputes or column.kind == "group"}
 
     def table(self, frame: pd.DataFrame) -> Any:

@@ -10,12 +10,13 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from sksurv_bayes import make_competing_target, make_interval_target, make_target
-from sksurv_bayes._cli.console import UsageError, count
+from sksurv_bayes._cli.console import UsageError
 from sksurv_bayes._cli.inputs import as_numbers_if_all_are
 from sksurv_bayes._design.targets import TIE_TOLERANCE
 from sksurv_bayes._files import schema
 from sksurv_bayes._files.errors import FileError, quote, quote_all
 from sksurv_bayes._files.schema import Column, Kind
+from sksurv_bayes._text import count
 from sksurv_bayes._typing import Bools, Floats
 from sksurv_bayes.exceptions import DataWarning
 

@@ -7,11 +7,9 @@ from collections.abc import Callable
 from html import escape
 from typing import Any
 
-import pandas as pd
-
-from sksurv_bayes._cli.console import printable
-from sksurv_bayes._cli.summary import format_number
+from sksurv_bayes._description.layout import Lines, Titled
 from sksurv_bayes._extras import import_extra
+from sksurv_bayes._text import element, printable
 
 # The page needs no script and no network, so a browser is told to allow neither.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -41,30 +39,19 @@ class Page:
 
     def __init__(self, title: str) -> None:
         self._matplotlib = import_extra("matplotlib", "plot")
-        self._title, self._parts = title, [_element("h1", title)]
+        self._title, self._parts = title, [element("h1", title)]
 
     def add(self, tag: str, text: str) -> None:
         """Add a heading, a paragraph or the footer."""
-        self._parts.append(_element(tag, text))
+        self._parts.append(element(tag, text))
 
     def warn(self, text: str) -> None:
         """Add a paragraph that stands out."""
-        self._parts.append(_element("p", text, "warning"))
+        self._parts.append(element("p", text, "warning"))
 
-    def table(self, title: str, table: pd.DataFrame) -> None:
-        """Add a table with its index."""
-        kinds = ["" if dtype.kind in "iuf" else "text" for dtype in table.dtypes]
-        head = _element("th", table.index.name or "")
-        head += "".join(_element("th", *pair) for pair in zip(table.columns, kinds, strict=True))
-        rows = []
-        for name, *values in table.itertuples():
-            texts = [format_number(x) if isinstance(x, float) else x for x in values]
-            cells = "".join(_element("td", *pair) for pair in zip(texts, kinds, strict=True))
-            rows.append(f"<tr>{_element('th', name)}{cells}</tr>")
-        self._parts.append(
-            f'<div class="table">{_element("p", title)}<table><thead><tr>{head}</tr></thead>'
-            f"<tbody>{''.join(rows)}</tbody></table></div>"
-        )
+    def show(self, part: Lines | Titled) -> None:
+        """Add some lines, or a table."""
+        self._parts.append(part.html())
 
     def plot(self, caption: str, draw: Callable[..., Any], height: float = 3.8) -> None:
         """Add what ``draw(ax=...)`` draws, as an image whose text is set by the browser."""
@@ -79,7 +66,7 @@ class Page:
         source = f"data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}"
         self._parts.append(
             f'<figure><img alt="{escape(printable(caption))}" src="{source}">'
-            f"{_element('figcaption', caption)}</figure>"
+            f"{element('figcaption', caption)}</figure>"
         )
 
     def html(self) -> str:
@@ -88,14 +75,9 @@ class Page:
             '<meta charset="utf-8">'
             f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
             '<meta name="viewport" content="width=device-width, initial-scale=1">'
-            f"{_element('title', self._title)}<style>{_STYLE}</style>"
+            f"{element('title', self._title)}<style>{_STYLE}</style>"
         )
         body = "\n".join(self._parts)
         return (
             f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n'
         )
-
-
-def _element(tag: str, text: object, kind: str = "") -> str:
-    opening = f'{tag} class="{kind}"' if kind else tag
-    return f"<{opening}>{escape(printable(text))}</{tag}>"

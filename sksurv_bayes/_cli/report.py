@@ -13,22 +13,25 @@ import numpy as np
 from sksurv_bayes import __version__, plotting
 from sksurv_bayes._canvas import MOST_NAMES
 from sksurv_bayes._cli import summary
-from sksurv_bayes._cli.console import check_output, count, tell
+from sksurv_bayes._cli.console import check_output, tell
 from sksurv_bayes._cli.inputs import Inputs
 from sksurv_bayes._cli.outcome import FORMS_IN_WORDS, OutcomeColumns
 from sksurv_bayes._cli.page import Page
 from sksurv_bayes._cli.saved import open_model
+from sksurv_bayes._description.facts import parts_of
+from sksurv_bayes._description.layout import Titled
 from sksurv_bayes._estimators.competing import one_cause
 from sksurv_bayes._estimators.fitted import apply_steps, unwrap
 from sksurv_bayes._files.atomic import atomic_write
 from sksurv_bayes._files.reading import ReadOptions, read_table
 from sksurv_bayes._scoring.table import models_by_cause
 from sksurv_bayes._terms.base import Term
+from sksurv_bayes._text import count
 from sksurv_bayes._typing import Floats
-from sksurv_bayes.inspection import check_proportional_hazards
+from sksurv_bayes.inspection import check_proportional_hazards, term_importance
 
 _PERCENTILES = (10, 50, 90)
-_MOST_SCHOENFELD_PLOTS = 4
+_MOST_SCHOENFELD_PLOTS, _MOST_TERM_PLOTS = 4, 8
 
 
 def run(arguments: Namespace) -> None:
@@ -75,7 +78,8 @@ def _add_causes(
     for cause, one in models.items():
         prefix, risks = "" if cause is None else f"Cause {cause}: ", one.predict(X)
         page.add("h2", f"{prefix}The fit")
-        _add_fit(page, one, level)
+        for part in parts_of(unwrap(one), level):
+            page.show(part)
         page.add("h2", f"{prefix}Effects")
         _add_effects(page, one, X, level)
         page.add("h2", f"{prefix}Curves")
@@ -86,21 +90,12 @@ def _add_causes(
             _add_checks(page, one, X, target, weights, level, calibrate=cause is None)
 
 
-def _add_fit(page: Page, model: Any, level: float) -> None:
-    estimator = unwrap(model).estimator
-    page.add("p", summary.headline(estimator))
-    for line in summary.quality(estimator):
-        if line.startswith("Warning"):
-            page.warn(line)
-        else:
-            page.add("p", line)
-    for title, table in summary.tables(estimator, level).items():
-        page.table(title, table)
-
-
 def _add_effects(page: Page, model: Any, X: Any, level: float) -> None:
     fitted = unwrap(model)
     state = fitted.posterior.state
+    if "column_uses" in fitted.fit.diagnostics:
+        _add_largest_terms(page, model, X, level)
+        return
     if n_effects := len(state.layout.linear_names):
         draw = partial(plotting.plot_hazard_ratios, model, level=level)
         height = 1.1 + 0.26 * min(max(n_effects, 3), MOST_NAMES)
@@ -115,6 +110,17 @@ def _add_effects(page: Page, model: Any, X: Any, level: float) -> None:
     for name in (name for name in state.sd_priors if name in state.marginals):
         draw = partial(plotting.plot_sd, model, name, level=level)
         page.plot(f"How much {name} varies: its sd before and after the data.", draw)
+
+
+def _add_largest_terms(page: Page, model: Any, X: Any, level: float) -> None:
+    """An automatic model has too many to draw them all."""
+    with _optional(page, "plot of the terms"):
+        draw = partial(plotting.plot_term_importance, model, X, level=level)
+        page.plot("The terms that matter most.", draw, 5.0)
+        for name in term_importance(model, X).index[:_MOST_TERM_PLOTS]:
+            if name in X.columns:
+                draw = partial(plotting.plot_smooth, model, X, name, level=level)
+                page.plot(f"The main effect of {name}.", draw)
 
 
 def _add_surface_or_smooth(page: Page, model: Any, X: Any, term: Term, level: float) -> None:
@@ -165,7 +171,7 @@ def _add_checks(
         page.warn("The plots below count each row once, whatever its weight.")
     with _optional(page, "test of proportional hazards"):
         test = check_proportional_hazards(model, X, y, sample_weight=weights)
-        page.table("Proportional hazards: a small p-value says that an effect changes", test)
+        page.show(Titled("Proportional hazards: a small p-value says that an effect changes", test))
         clearest = test["p_value"].iloc[:-1].nsmallest(_MOST_SCHOENFELD_PLOTS)
         for effect in clearest.index:
             draw = partial(plotting.plot_schoenfeld, model, X, y, effect, level=level)

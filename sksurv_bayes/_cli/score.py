@@ -14,17 +14,18 @@ import pandas as pd
 from joblib import cpu_count
 from tqdm import tqdm
 
-from sksurv_bayes._cli.console import UsageError, check_output, count, tell
+from sksurv_bayes._cli.console import UsageError, check_output, tell
 from sksurv_bayes._cli.inputs import Inputs
 from sksurv_bayes._cli.saved import open_model
 from sksurv_bayes._files.errors import MAX_COLUMNS, FileError, quote
 from sksurv_bayes._files.reading import Chunk, ReadOptions, read_chunks
 from sksurv_bayes._files.writing import table_writer
 from sksurv_bayes._scoring.table import ScoreTable
+from sksurv_bayes._text import count
 from sksurv_bayes._threads import use_cores
 
-# A chunk with curves has this many rows times (times + 1), which is a few seconds of work.
-_CURVE_VALUES, _RISK_ROWS = 2**15, 2**16
+# A chunk with curves has this many rows times (times + 1): a few seconds of work at the most.
+_CURVE_VALUES, _RISK_ROWS = 2**17, 2**16
 _MOST_THREADS = 8
 # Finding a row that only the model objects to takes several calls of the model.
 MAX_REFUSED_IN_CHUNK = 1000

@@ -16,9 +16,11 @@ from sksurv_bayes._terms.base import DenseTerm, TermBlock
 from sksurv_bayes._terms.moments import ColumnMoments, column_moments
 from sksurv_bayes._terms.time_varying import TimeEffect
 from sksurv_bayes._terms.variables import Table
+from sksurv_bayes._threads import chunks
 from sksurv_bayes._typing import Bools, Floats, Ints
 
 _ROLES = ("linear", "trend", "basis")
+_CELLS_AT_ONCE, _FEWEST_COLUMNS = 4_000_000, 24
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,10 @@ def _fill(
     plan = DensePlan.of(table.frame.columns.tolist(), place_terms(terms, places))
     values = np.empty((len(table), len(places)))
     assert table.rows is not None
-    gather(plan.read(table.frame), table.rows, plan.destinations, values)
+    # Reading copies the columns of a table that is in several blocks, as transformers leave it.
+    width = max(_CELLS_AT_ONCE // len(table.frame), _FEWEST_COLUMNS)
+    for part in chunks(len(plan.sources), width):
+        gather(plan.read(table.frame, part), table.rows, plan.destinations[part], values)
     for term, own in plan.computed:
         known = computed.pop(term.name, None) if term.kind != "linear" else None
         with np.errstate(over="ignore", invalid="ignore"):  # The caller names such a column.
@@ -96,14 +101,22 @@ def _time_columns(
     terms: tuple[DenseTerm, ...], places: Ints, blocks: tuple[Block, ...], prior_scales: Floats
 ) -> tuple[TimeColumns, ...]:
     """Find the carriers. A learned sd is for a carrier's typical step, as its own prior is."""
-    changing = [(t, own) for t, own in place_terms(terms, places) if isinstance(t, TimeEffect)]
+    changing = [term for term in terms if isinstance(term, TimeEffect) and term.blocks]
     if not changing:
         return ()
-    names = (name for term in terms for block in term.blocks for name in block.column_names)
-    place_of, found = dict(zip(names, places.tolist(), strict=True)), []
     starts = {block.name: block.start for block in blocks}  # After any rotation.
-    for term, planned in (pair for pair in changing if len(pair[1])):
-        own = planned - planned[0] + starts.get(term.name, planned[0])
+    place_of: dict[str, int] = {}
+    for term, planned in place_terms(terms, places):
+        first = 0
+        for block in term.blocks:
+            own = planned[first : first + len(block.labels)]
+            if block.role == "basis":
+                own = starts[block.name] + np.arange(len(own))
+            place_of |= dict(zip(block.column_names, own.tolist(), strict=True))
+            first += len(own)
+    found = []
+    for term in changing:
+        own = np.array([place_of[name] for name in term.blocks[0].column_names])
         carriers = np.array([place_of[name] for name in term.carriers])
         scales: Floats = np.ones(len(carriers))
         if term.name in starts:

@@ -41,11 +41,11 @@ class DensePlan(NamedTuple):
         destinations = [ready[names[position]] for position in sources]
         return cls(np.array(sources, dtype=int), np.array(destinations, dtype=int), computed)
 
-    def read(self, frame: pd.DataFrame) -> Floats:
-        """Return the columns at `sources`."""
-        if not len(self.sources):
+    def read(self, frame: pd.DataFrame, part: slice = slice(None)) -> Floats:
+        """Return the columns at `sources`, or a part of those."""
+        if not len(sources := self.sources[part]):
             return np.empty((len(frame), 0))
-        return numeric_matrix(frame, None if len(self.sources) == frame.shape[1] else self.sources)
+        return numeric_matrix(frame, None if len(sources) == frame.shape[1] else sources)
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from sksurv_bayes._terms.time_varying import TimeEffect, read_cuts
 from sksurv_bayes._terms.variables import Table, Variable, inputs_of
 from sksurv_bayes._transformers import reading
 from sksurv_bayes._transformers.names import parse_column
-from sksurv_bayes._typing import Floats
+from sksurv_bayes._typing import Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -39,8 +39,11 @@ class FittedTerms:
 class Specification:
     """Without a formula, every plain column is a linear effect. Transformers' terms always count.
 
-    `frame` has just the columns that the model reads in predicting, and `whole_frame` all.
+    `frame` has just the columns that the model reads in predicting, and `whole_frame` all. The
+    `marked` ones are transformers' terms, and the `plain` ones have no other part to play.
     """
+
+    takes_missing = False
 
     def __init__(
         self,
@@ -53,16 +56,16 @@ class Specification:
         level_prior: Any = None,
     ) -> None:
         names = frame.columns.tolist()
-        self._marked = {name: column for name in names if (column := parse_column(name))}
+        self.marked = {name: column for name in names if (column := parse_column(name))}
         by_strata = self._named_columns(frame, strata, "strata")
         by_offset = self._named_columns(frame, offset, "offset")
         if len(by_offset) > 1:
             raise ValueError(f"offset names {len(by_offset)} columns. Add them up into one.")
         for name in set(by_offset) & set(by_strata):
             raise ValueError(f"Column {name!r} cannot be both the offset and a stratum.")
-        aside = {*by_strata, *by_offset, *self._marked}
+        aside = {*by_strata, *by_offset, *self.marked}
         by_cluster = self._named_columns(frame, cluster, "cluster")
-        self._plain = [name for name in names if name not in aside and name not in by_cluster]
+        self.plain = [name for name in names if name not in aside and name not in by_cluster]
         self.clusters, self.whole_frame = list(map(Variable.of_column, by_cluster)), frame
         self.strata = list(map(Variable.of_column, by_strata))
         self.offsets = list(map(Variable.of_column, by_offset))
@@ -70,9 +73,9 @@ class Specification:
         self._varying = self._read_time_varying(frame, time_varying)
         if formula is not None:
             parsed = Formula(formula)
-            parsed.check_columns([name for name in names if name not in self._marked])
+            parsed.check_columns([name for name in names if name not in self.marked])
             self._formula = terms = FormulaTerms(
-                parsed, self._plain, [one for one in self._varying if one.name in self._plain]
+                parsed, self.plain, [one for one in self._varying if one.name in self.plain]
             )
             for one in set(self._varying) & set(terms.varying):
                 raise ValueError(f"{one.name!r} is in time_varying and in tv(). Keep one of them.")
@@ -94,7 +97,9 @@ class Specification:
         """Whether the model takes its columns by name, and ignores any others."""
         return self._formula is not None
 
-    def fit_terms(self, table: Table, outcome: Outcome, weights: Floats) -> FittedTerms:
+    def fit_terms(
+        self, table: Table, outcome: Outcome, weights: Floats, strata: Ints
+    ) -> FittedTerms:
         """Fit every term on the table's rows."""
         fitted = self._fit_constant_terms(table, weights)
         terms = [*fitted.linear.terms, *fitted.bases]
@@ -104,11 +109,11 @@ class Specification:
 
     def _fit_constant_terms(self, table: Table, weights: Floats) -> FittedTerms:
         bases: list[DenseTerm] = [
-            with_weights(term, table, weights) for term in reading.dense_terms(self._marked)
+            with_weights(term, table, weights) for term in reading.dense_terms(self.marked)
         ]
-        frailties, computed = reading.frailties(table, self._marked), {}
+        frailties, computed = reading.frailties(table, self.marked), {}
         if self._formula is None:
-            linear = LinearEffects([main_effect(table, weights, name) for name in self._plain])
+            linear = LinearEffects([main_effect(table, weights, name) for name in self.plain])
             return FittedTerms(linear, bases, frailties, {})
         for term, values in self._formula.fit_bases(table, weights if np.ptp(weights) else None):
             bases.append(term)
@@ -126,7 +131,7 @@ class Specification:
         found: dict[Variable, Floats | None] = {}
         for column in listed:
             name, cuts = column, given[column] if isinstance(given, Mapping) else None
-            if reading.replaced_by(column, self._marked) != f"s({column})":
+            if reading.replaced_by(column, self.marked) != f"s({column})":
                 (name,) = self._named_columns(frame, [column], "time_varying")
             title = f"The cuts of {name!r} in time_varying"
             found[Variable.of_column(name)] = None if cuts is None else read_cuts(cuts, title)
@@ -144,7 +149,7 @@ class Specification:
             matches = [name for name in names if name.endswith(f"__{column}")]
             if len(matches) == 1:
                 return matches[0]
-            if term := reading.replaced_by(column, self._marked):
+            if term := reading.replaced_by(column, self.marked):
                 raise ValueError(
                     f"{argument} names column {column!r}, which an earlier step has replaced by "
                     f"the term {term}. List that step's columns, and leave this one out."
@@ -153,9 +158,9 @@ class Specification:
 
         listed = columns if pd.api.types.is_list_like(columns) else [columns]
         chosen = resolve_columns(frame, [unprefixed(column) for column in listed], argument)
-        for name in filter(self._marked.__contains__, chosen):
+        for name in filter(self.marked.__contains__, chosen):
             raise ValueError(
-                f"Column {name!r} is part of the term {self._marked[name].term}, so it cannot be a "
+                f"Column {name!r} is part of the term {self.marked[name].term}, so it cannot be a "
                 "stratum, a cluster, the offset or time-varying. Choose a raw column."
             )
         return chosen

@@ -29,6 +29,7 @@ class TrainingData:
     `is_product` marks those of the former that are a formula's products.
     """
 
+    model: Specification
     encoding: Encoding
     table: Table
     rows: Rows
@@ -56,7 +57,9 @@ def prepare_training(model: Specification, outcome: Outcome, weights: Floats) ->
     strata_labels = None
     strata: Ints = np.zeros(len(kept), dtype=np.int64)
     if model.strata:
-        strata_labels, strata = LabelCodes.learn(Table(frame, kept), model.strata)
+        strata_labels, strata = LabelCodes.learn(
+            Table(frame, kept), model.strata, takes_missing=model.takes_missing
+        )
     order = time_order(outcome if len(kept) == len(outcome) else outcome.take(kept), strata)
     rows = kept[order]
     table, weights = Table(frame, rows), weights[rows]
@@ -67,8 +70,9 @@ def prepare_training(model: Specification, outcome: Outcome, weights: Floats) ->
         _, clusters = LabelCodes.learn(Table(model.whole_frame, rows), model.clusters)
 
     outcome = outcome.take(rows)
-    terms = model.fit_terms(table, outcome, weights)
+    terms = model.fit_terms(table, outcome, weights, strata[order])
     dense = build_dense(table, weights, terms)
+    table.features.clear()
     frailties = tuple(sorted(terms.frailties, key=lambda term: len(term.groups.labels)))
     codes, multipliers, _ = encode_levels(table, frailties)
     levels = level_blocks(frailties, dense.layout.n_effects)
@@ -82,7 +86,7 @@ def prepare_training(model: Specification, outcome: Outcome, weights: Floats) ->
     offset_centre = float(np.average(offset, weights=weights)) if model.offsets else 0.0
     offset -= offset_centre
     encoding = Encoding(
-        columns=frame.columns.tolist(),
+        columns=model.frame.columns.tolist(),
         picks=model.picks_columns,
         layout=layout,
         dense=dense.terms,
@@ -96,6 +100,7 @@ def prepare_training(model: Specification, outcome: Outcome, weights: Floats) ->
     )
     values, _ = rotate_wide_blocks(dense.values, layout)
     return TrainingData(
+        model=model,
         encoding=encoding,
         table=table,
         rows=Rows(values, codes, multipliers, offset, strata[order], codes),

@@ -15,18 +15,20 @@ from sksurv.base import SurvivalAnalysisMixin
 from sksurv_bayes._design.layout import Rows
 from sksurv_bayes._design.outcome import Outcome, read_outcome
 from sksurv_bayes._design.specification import Specification
-from sksurv_bayes._design.training import prepare_training
+from sksurv_bayes._design.training import TrainingData, prepare_training
 from sksurv_bayes._design.weighting import effective_weights, weight_meaning
 from sksurv_bayes._estimators.concordance import concordance_index
 from sksurv_bayes._estimators.fit import Fit
 from sksurv_bayes._estimators.fit_warnings import fit_warnings
 from sksurv_bayes._estimators.fitting import fit_posterior
+from sksurv_bayes._estimators.priors import joint_prior
 from sksurv_bayes._estimators.step_function import Curve
 from sksurv_bayes._estimators.unseen import encode_rows
 from sksurv_bayes._likelihoods.base import Likelihood
 from sksurv_bayes._memory import require_memory
 from sksurv_bayes._posterior.posterior import Posterior
 from sksurv_bayes._priors.densities import SdPrior
+from sksurv_bayes._priors.joint import JointPrior
 from sksurv_bayes._priors.nested import with_field
 from sksurv_bayes._tables import column_names, pick_columns, read_table, read_weights
 from sksurv_bayes._threads import use_cores
@@ -139,17 +141,9 @@ class BayesianPH(SurvivalAnalysisMixin, BaseEstimator):
             outcome = self._read_outcome(y, len(frame))
             weights = effective_weights(self.weight_type, read_weights(sample_weight, len(frame)))
             with use_cores(self.n_jobs):
-                model = Specification(
-                    frame,
-                    self.formula,
-                    self.strata,
-                    self.offset,
-                    self.cluster,
-                    self.time_varying,
-                    self.level_prior,
-                )
+                model = self._specification(frame)
                 check_terms(model.frame, named=hasattr(self, "feature_names_in_"))
-                adopt(self, fit_posterior(self, prepare_training(model, outcome, weights)))
+                adopt(self, self._fit_posterior(prepare_training(model, outcome, weights)))
         except BaseException:
             self.__dict__.clear()
             self.__dict__.update(before)
@@ -178,7 +172,7 @@ class BayesianPH(SurvivalAnalysisMixin, BaseEstimator):
             Only with `return_std`.
         """
         rows = self._rows(X)
-        moments = self._fit.posterior.moments
+        rows, moments = self._fit.for_ranking(rows), self._fit.posterior.moments
         return (moments.mean(rows), moments.sd(rows)) if return_std else moments.mean(rows)
 
     def score(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> float:
@@ -202,7 +196,7 @@ class BayesianPH(SurvivalAnalysisMixin, BaseEstimator):
         """
         rows = self._rows(X)
         outcome, weights = read_outcome(y, len(rows)), read_weights(sample_weight, len(rows))
-        risks, cuts = self._fit.posterior.moments.mean_by_period(rows)
+        risks, cuts = self._fit.risks_by_period(rows)
         return concordance_index(outcome, risks, weights, rows.strata, cuts)
 
     def predict_survival_function(self, X: Any, return_array: bool = False) -> NDArray[Any]:
@@ -278,6 +272,31 @@ class BayesianPH(SurvivalAnalysisMixin, BaseEstimator):
         tags.input_tags.string = tags.input_tags.categorical = tags.input_tags.sparse = True
         return tags
 
+    def _specification(self, frame: pd.DataFrame) -> Specification:
+        return Specification(
+            frame,
+            self.formula,
+            self.strata,
+            self.offset,
+            self.cluster,
+            self.time_varying,
+            self.level_prior,
+        )
+
+    def _fit_posterior(self, data: TrainingData) -> Fit:
+        return fit_posterior(self, data)
+
+    def _prior(
+        self, data: TrainingData, likelihood: Likelihood
+    ) -> tuple[JointPrior, dict[str, SdPrior]]:
+        return joint_prior(
+            data,
+            likelihood,
+            coef_prior=self.coef_prior,
+            sd_prior=self.sd_prior,
+            baseline_prior=self._baseline_prior,
+        )
+
     def _likelihood(self, outcome: Outcome, weights: Floats, strata: Ints) -> Likelihood:
         """Set it up, on rows in the order of `time_order`."""
         raise NotImplementedError
@@ -328,7 +347,8 @@ class BayesianPH(SurvivalAnalysisMixin, BaseEstimator):
 
     def _as_functions(self, values: Floats, initial: float) -> NDArray[Any]:
         functions = np.empty(len(values), dtype=object)
-        functions[:] = [Curve(self.unique_times_, row, initial) for row in values]
+        first = Curve(self.unique_times_, values[0], initial)
+        functions[:] = [first.with_values(row) for row in values]
         return functions
 
 

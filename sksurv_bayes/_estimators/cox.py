@@ -12,8 +12,25 @@ from sksurv_bayes._likelihoods.partial import partial_likelihood
 from sksurv_bayes._typing import Floats, Ints
 
 
+class OnPartialLikelihood(BayesianPH):
+    """An estimator that assumes nothing about the baseline hazard."""
+
+    ties: str
+
+    def _likelihood(self, outcome: Outcome, weights: Floats, strata: Ints) -> Likelihood:
+        return partial_likelihood(
+            outcome, weights, strata, ties=self.ties, frequencies=self._counts_subjects(weights)
+        )
+
+    def _likelihood_name(self, *, tied: bool) -> str:
+        return f"partial likelihood ({self.ties} ties)" if tied else "partial likelihood"
+
+    def _risk_set_ties(self) -> str:
+        return self.ties
+
+
 @with_shared_docs
-class BayesianCoxPH(BayesianPH):
+class BayesianCoxPH(OnPartialLikelihood):
     """Bayesian Cox proportional hazards model, on the partial likelihood.
 
     It assumes nothing about the baseline hazard. Numeric columns get linear effects, text and
@@ -36,7 +53,6 @@ class BayesianCoxPH(BayesianPH):
     ['frailty(id)']
     """
 
-    ties: str
     _parameter_constraints: ClassVar[dict[str, Any]] = {
         **BayesianPH._parameter_constraints,
         "ties": [StrOptions({"efron", "breslow"})],
@@ -66,14 +82,3 @@ class BayesianCoxPH(BayesianPH):
         verbose: int = 0,
     ) -> None:
         self._keep_arguments(locals())
-
-    def _likelihood(self, outcome: Outcome, weights: Floats, strata: Ints) -> Likelihood:
-        return partial_likelihood(
-            outcome, weights, strata, ties=self.ties, frequencies=self._counts_subjects(weights)
-        )
-
-    def _likelihood_name(self, *, tied: bool) -> str:
-        return f"partial likelihood ({self.ties} ties)" if tied else "partial likelihood"
-
-    def _risk_set_ties(self) -> str:
-        return self.ties

@@ -86,9 +86,10 @@ _SHARED = """formula : str, optional
 
 
 def with_shared_docs(estimator: Class) -> Class:
-    """Put the shared parameters and attributes where the docstring says ``{shared}``."""
-    if estimator.__doc__:
-        # Python 3.13 and later take the indentation out of docstrings.
-        shared = _SHARED if "    {shared}" in estimator.__doc__ else _SHARED.replace("\n    ", "\n")
-        estimator.__doc__ = estimator.__doc__.replace("{shared}", shared)
+    """Fill in ``{shared}``, or ``{running}`` for only the last parameters and the attributes."""
+    for mark, text in (("{shared}", _SHARED), ("{running}", _SHARED[_SHARED.index("n_jobs :") :])):
+        if estimator.__doc__:
+            # Python 3.13 and later take the indentation out of docstrings.
+            fitting = text if f"    {mark}" in estimator.__doc__ else text.replace("\n    ", "\n")
+            estimator.__doc__ = estimator.__doc__.replace(mark, fitting)
     return estimator

@@ -3,10 +3,14 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from sksurv_bayes._design.encoding import Encoding
 from sksurv_bayes._design.layout import Rows
+from sksurv_bayes._hazards.quick import has_quick_curves
 from sksurv_bayes._hazards.rows import Hazards
 from sksurv_bayes._hazards.times import drawing_times
+from sksurv_bayes._posterior.average_ratio import AverageRatio
 from sksurv_bayes._posterior.draws import DrawSource
 from sksurv_bayes._posterior.joint import JointPosterior
 from sksurv_bayes._tables import describe_rows
@@ -23,6 +27,19 @@ class Fit:
     unique_times: Floats
     diagnostics: dict[str, Any]
     importances: dict[str, float] | None
+    average_ratio: AverageRatio | None = None
+
+    def for_ranking(self, rows: Rows) -> Rows:
+        """Return encoded rows as they are at no time in particular."""
+        ratio = self.average_ratio
+        return rows if ratio is None else ratio.linearised(rows, self.posterior)
+
+    def risks_by_period(self, rows: Rows) -> tuple[Floats, Floats]:
+        """Return what concordance ranks, with a row a period, and the cuts between the periods."""
+        moments = self.posterior.moments
+        if self.average_ratio is None:
+            return moments.mean_by_period(rows)
+        return moments.mean(self.for_ranking(rows))[None], np.empty(0)
 
     def hazards(self, rows: Rows, draws: DrawSource | None = None) -> Hazards:
         """Return the hazards of encoded rows, by default under the posterior's own draws."""
@@ -31,7 +48,8 @@ class Fit:
                 f"X has a stratum that the training rows did not have ({describe_rows(unseen)}), "
                 "so it has no baseline hazard. Merge rare strata, or model them as a frailty."
             )
-        return Hazards(self.posterior, rows, float(self.unique_times[-1]), draws)
+        quick = has_quick_curves(self.posterior, self.diagnostics["n_events"])
+        return Hazards(self.posterior, rows, float(self.unique_times[-1]), draws, quick=quick)
 
     def drawing_times(self, most: int) -> tuple[Floats, bool]:
         """Return times that span the training rows' follow-up, and whether curves jump at them."""

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+from sksurv_bayes._auto.sorting import DATE, IDENTIFIER
 from sksurv_bayes._terms.outliers import describe_outliers
 from sksurv_bayes.exceptions import ApproximationWarning, ConvergenceWarning, DataWarning
 
@@ -12,11 +13,16 @@ from sksurv_bayes.exceptions import ApproximationWarning, ConvergenceWarning, Da
 _LARGEST_ERROR_WITH_LEVELS, _LARGEST_ERROR = 0.12, 0.4
 _LARGEST_CONFOUNDING_ERROR = 0.075  # A KS distance of 0.03.
 _LOWEST_EFFICIENCY = 0.3
+_LARGEST_ROW_VARIANCE = 0.25  # At 0.17 the risk scores' sds are 1 % short, and at 0.38 4 %.
 _LARGEST_LOW_RANK_ERROR = 0.15
 _SMALLEST_ESS = 100
 _LOWEST_SKEW_EFFICIENCY = 0.05  # A hundred points of the cloud.
 _LARGEST_TIE_ERROR = 0.5  # In posterior sds: it costs a 95 % interval 3 points of coverage.
 _FEWEST_CLUSTERS = 20  # With 20, a normal interval where Student's is due covers 0.935.
+_INSTEAD = {
+    IDENTIFIER: "If it is a label that new rows will share, name it in groups. Otherwise drop it.",
+    DATE: "To use it, turn it into a number, such as the year. Otherwise drop it.",
+}
 _USE_NUTS = "Check the result with inference='nuts'"
 
 
@@ -32,6 +38,10 @@ def _of_data(diagnostics: dict[str, Any]) -> Iterator[str]:
     copies = diagnostics.get("copies_of_time", [])
     separated = [name for name in diagnostics["separated_effects"] if name not in copies]
     overruled = diagnostics.get("overruled_effects", [])
+    left_out = diagnostics.get("left_out", {})
+    for what, advice in _INSTEAD.items():
+        if names := [name for name in left_out if left_out[name] == what]:
+            yield f"Left out, as {what}: {_listed(names)}. {advice}"
     if copies:
         yield (
             f"The rows are in the same order by {_listed(copies)} as by their times, so that is "
@@ -107,6 +117,12 @@ def _of_approximation(diagnostics: dict[str, Any]) -> list[tuple[str, type[Warni
         message = (
             "A few quadrature nodes carry all the weight: the data can hardly tell some terms "
             f"apart. {_USE_NUTS}, raise n_nodes, or drop one of the overlapping terms."
+        )
+        found.append((message, ApproximationWarning))
+    if diagnostics.get("row_variance", 0.0) > _LARGEST_ROW_VARIANCE:
+        message = (
+            "The model has many smooth terms for so few events, so its intervals may be too "
+            f"narrow. {_USE_NUTS}, keep fewer smooths, or use AutoCoxPH."
         )
         found.append((message, ApproximationWarning))
     if diagnostics.get("skew_efficiency", 1.0) < _LOWEST_SKEW_EFFICIENCY:

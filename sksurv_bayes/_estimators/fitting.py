@@ -1,5 +1,7 @@
 """From an estimator's arguments and its training rows to a `Fit`."""
 
+from collections.abc import Collection
+from dataclasses import replace
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
@@ -12,12 +14,12 @@ from sksurv_bayes._estimators.importances import column_importances
 from sksurv_bayes._estimators.latent_model import check_size, memory_sums
 from sksurv_bayes._estimators.priors import (
     default_precisions,
-    joint_prior,
     without_constant_columns,
 )
 from sksurv_bayes._estimators.sandwich import prepare_sandwich, with_sandwich
 from sksurv_bayes._estimators.training_checks import describe_fit, describe_training
 from sksurv_bayes._inference.integration.approximate import Settings
+from sksurv_bayes._inference.result import Inference
 from sksurv_bayes._inference.run import infer
 from sksurv_bayes._posterior.joint import JointPosterior
 from sksurv_bayes._posterior.state import PosteriorState
@@ -34,29 +36,29 @@ def fit_posterior(estimator: "BayesianPH", data: TrainingData) -> Fit:
     if sandwich := estimator.weight_type == "sampling" or data.clusters is not None:
         prepare_sandwich(data, likelihood, estimator.inference)
     sums, n_baseline = memory_sums(data, likelihood, episodes), likelihood.n_baseline
-    prior, sd_priors = joint_prior(
-        data,
-        likelihood,
-        coef_prior=estimator.coef_prior,
-        sd_prior=estimator.sd_prior,
-        baseline_prior=estimator._baseline_prior,
-    )
+    prior, sd_priors = estimator._prior(data, likelihood)
     defaults = default_precisions(data, prior, n_baseline, estimator.coef_prior)
     n_nodes = None if estimator.n_nodes == "auto" else int(estimator.n_nodes)
     n_draws = estimator.n_draws if estimator.inference == "nuts" else 0
-    check_size(sums.shape, len(data.rows), fewest_nodes(len(prior.start), n_nodes), n_draws)
+    outliers = bool(data.moments.outliers)
+    settings = Settings(n_nodes, estimator.tol, estimator.max_iter, outliers, needs_nodes=sandwich)
+    n_axes = len(prior.start) - len(settings.terms_to_propagate(prior, sums.shape))
+    n_kept = 1 if prior.hierarchy else fewest_nodes(n_axes, n_nodes)
+    check_size(sums.shape, len(data.rows), n_kept, n_draws)
     seed = _seed(estimator.random_state)
     result = infer(
         sums,
         prior,
         "laplace" if sandwich else estimator.inference,  # The corrections need a true likelihood.
-        Settings(n_nodes, estimator.tol, estimator.max_iter, bool(data.moments.outliers)),
+        settings,
         n_draws=n_draws,
         seed=seed,
         verbose=bool(estimator.verbose),
     )
     if sandwich:
         result, n_baseline = with_sandwich(result, data, episodes, likelihood, prior)
+    if prior.hierarchy is not None:
+        result = _with_sds_of(result, sd_priors)
     state = PosteriorState(
         layout=data.encoding.layout,
         n_baseline=n_baseline,
@@ -79,6 +81,14 @@ def fit_posterior(estimator: "BayesianPH", data: TrainingData) -> Fit:
         diagnostics=diagnostics,
         importances=column_importances(data, posterior.moments.effects),
     )
+
+
+def _with_sds_of(result: Inference, terms: Collection[str]) -> Inference:
+    """Forget the sds of single linear effects, which are no terms."""
+    kept = [name in terms for name in result.marginals]
+    mixture = replace(result.mixture, hyperparameters=result.mixture.hyperparameters[:, kept])
+    marginals = {name: one for name, one in result.marginals.items() if name in terms}
+    return replace(result, mixture=mixture, marginals=marginals)
 
 
 def _seed(random_state: Any) -> int:

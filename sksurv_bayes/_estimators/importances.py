@@ -1,7 +1,5 @@
 """How much each input column matters to the log hazard."""
 
-import numpy as np
-
 from sksurv_bayes._design.encoding import place_terms
 from sksurv_bayes._design.training import TrainingData
 from sksurv_bayes._terms.basis import plain_variables
@@ -9,14 +7,18 @@ from sksurv_bayes._terms.time_varying import TimeEffect
 from sksurv_bayes._terms.variables import Variable, inputs_of
 from sksurv_bayes._typing import Floats
 
+_MOST_ROWS = 100_000  # So many give an sd to three digits.
+
 
 def column_importances(data: TrainingData, effects: Floats) -> dict[str, float]:
     """Give each column the sd over the training rows of the terms that read it, at `effects`.
 
     The strata and the offset get the largest value, so that a selector keeps them.
     """
-    encoding, layout, dense = data.encoding, data.encoding.layout, data.rows.dense
-    shares, variances = data.weights / data.weights.sum(), dict.fromkeys(encoding.columns, 0.0)
+    encoding, layout = data.encoding, data.encoding.layout
+    some = slice(None, None, len(data.rows) // _MOST_ROWS + 1)
+    rows, weights = data.rows.take(some), data.weights[some]
+    shares, variances = weights / weights.sum(), dict.fromkeys(encoding.columns, 0.0)
 
     def add(variables: list[Variable], variance: float) -> None:
         for name in inputs_of(variables):
@@ -42,14 +44,14 @@ def column_importances(data: TrainingData, effects: Floats) -> dict[str, float]:
             add(read, effects[places[0]] ** 2)
         else:
             at = places if term.kind == "linear" else curves[term.name]
-            add(read, shares @ (dense[:, at] @ effects[at]) ** 2)
+            add(read, shares @ (rows.dense[:, at] @ effects[at]) ** 2)
     for columns in layout.varying:
         slopes = columns.shape.by_period @ (effects[columns.places] * columns.scales[:, None]).T
         for carrier, own in zip(columns.carriers, slopes.T, strict=True):
-            add(read_by.get(carrier, []), np.mean(own**2))
+            add(read_by.get(carrier, []), columns.shape.shares @ own**2)
     parts = [(term, slope) for term in encoding.frailties for slope in term.multipliers.values()]
     for place, ((frailty, slope), block) in enumerate(zip(parts, layout.frailties, strict=True)):
-        values = effects[block.span][data.rows.codes[:, place]] * data.rows.multipliers[:, place]
+        values = effects[block.span][rows.codes[:, place]] * rows.multipliers[:, place]
         read = [*frailty.groups.variables, *([] if slope is None else [slope])]
         add(read, shares @ (values - shares @ values) ** 2)
     largest = max(variances.values(), default=0.0)

@@ -5,6 +5,7 @@ import numpy as np
 from sksurv_bayes._design.outcome import Episodes
 from sksurv_bayes._design.training import TrainingData
 from sksurv_bayes._likelihoods.base import Likelihood
+from sksurv_bayes._likelihoods.binned_risk_sets import MANY_STRATA
 from sksurv_bayes._memory import require_memory
 from sksurv_bayes._sums.interface import Shape
 from sksurv_bayes._sums.memory import MemorySums
@@ -13,7 +14,7 @@ from sksurv_bayes._typing import Floats
 # Levels share the dense Hessian while they are this few, and this few times the rows. With many
 # strata the low-rank form is dearer and coarser, so the dense one is kept for longer.
 MOST_DENSE_LEVELS = 400
-_DENSE_WORK, _DENSE_WORK_WITH_STRATA, _MANY_STRATA = 4e6, 1e8, 16
+_DENSE_WORK, _DENSE_WORK_WITH_STRATA = 4e6, 1e8
 MOST_CORE_COEFFICIENTS = 10_000
 
 
@@ -24,16 +25,19 @@ def memory_sums(
     layout, rows, start = data.encoding.layout, data.rows, likelihood.n_baseline
     matrix = rows.as_matrix(layout, episodes)
     n_levels = layout.n_effects - layout.n_dense
-    budget = _DENSE_WORK_WITH_STRATA if data.encoding.n_strata > _MANY_STRATA else _DENSE_WORK
+    budget = _DENSE_WORK_WITH_STRATA if data.encoding.n_strata > MANY_STRATA else _DENSE_WORK
     dense = n_levels <= MOST_DENSE_LEVELS and n_levels * len(rows) <= budget
     eliminated = () if dense else layout.largest_grouping
+    linked = not dense and _are_linked(data, likelihood)
     shape = Shape(
         size=start + layout.n_effects,
         n_baseline=start,
         first_level=start + layout.n_dense,
-        n_core=start + (eliminated[0].start if eliminated else layout.n_effects),
+        n_core=start
+        + (layout.n_dense if linked else eliminated[0].start if eliminated else layout.n_effects),
         level_spans=tuple(slice(start + one.start, start + one.stop) for one in layout.frailties),
         n_eliminated=len(eliminated),
+        is_linked=linked,
         max_abs=np.concatenate([likelihood.baseline_max_abs, _max_abs(data)]),
         n_rows=matrix.n_rows,
         n_events=float(data.weights @ data.outcome.event),
@@ -53,7 +57,7 @@ def check_size(shape: Shape, n_rows: int, n_nodes: int, n_draws: int) -> None:
     job = f"A model with {n_core:,} dense coefficients and {shape.size - n_core:,} further levels"
     advice = (
         "Use fewer knots or a smaller n_nodes, put wide sets of columns in a RidgeBlock, and keep "
-        "all frailties but the largest to a few thousand levels."
+        "frailties with slopes or related levels, but for the largest, to a few thousand levels."
     )
     if n_draws:
         advice = (
@@ -65,6 +69,15 @@ def check_size(shape: Shape, n_rows: int, n_nodes: int, n_draws: int) -> None:
             f"{job} is past the limit of {MOST_CORE_COEFFICIENTS:,} dense coefficients, and would "
             f"need about {8 * floats / 1e9:,.1f} GB of memory. {advice}"
         )
+
+
+def _are_linked(data: TrainingData, likelihood: Likelihood) -> bool:
+    """Tell whether eliminating one grouping would leave much, and the iterative form can serve."""
+    terms = data.encoding.frailties
+    if data.relations or any(term.slopes for term in terms) or not likelihood.is_poisson:
+        return False
+    in_small_strata = data.encoding.n_strata > MANY_STRATA and not likelihood.n_baseline
+    return in_small_strata or sum(len(t.groups.labels) for t in terms[:-1]) > MOST_DENSE_LEVELS
 
 
 def _outer_levels(data: TrainingData) -> int:

@@ -44,7 +44,7 @@ def prior_scales(data: TrainingData) -> Floats:
         )
     else:
         matrix = DesignMatrix(columns, np.empty((len(rows), 0), int), np.empty((len(rows), 0)), 0)
-        covariance = likelihood.hessian(point, matrix, many_levels=False).core / n_events
+        covariance = likelihood.hessian(point, matrix, "dense").core / n_events
         variances = covariance.diagonal()
         left = _unexplained(covariance, two_valued, ~data.is_product & (variances > _ROUNDING))
     # The gap between two values is their step, whichever risk sets they are in.

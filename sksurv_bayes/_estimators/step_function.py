@@ -17,6 +17,12 @@ class Curve(StepFunction):
         super().__init__(x, y, domain=(0, np.inf))
         self.initial = initial
 
+    def with_values(self, y: Floats) -> "Curve":
+        """Return another on the same times, without checking those again."""
+        other = object.__new__(Curve)
+        other.__dict__ = self.__dict__ | {"y": y}
+        return other
+
     def __call__(self, x: ArrayLike) -> Any:
         times = np.atleast_1d(np.asarray(x, dtype=float))
         if not (times >= 0).all():

@@ -1,4 +1,4 @@
-"""Encode rows with a label that had no training rows. See methods/terms.md#unseen-labels."""
+"""Encode rows with labels or gaps that training lacked. See methods/terms.md#unseen-labels."""
 
 import warnings
 from dataclasses import replace
@@ -17,11 +17,11 @@ from sksurv_bayes.exceptions import DataWarning
 
 def encode_rows(fit: Fit, frame: pd.DataFrame, *, any_label: bool) -> Rows:
     """Allow a category that was declared in training, or with `any_label` whatever comes."""
-    if not fit.encoding.closed_labels:
+    if not (any_label or fit.encoding.closed_labels):
         return fit.encoding.encode(Table(frame))
     unseen = Unseen(any_label)
     rows = fit.encoding.encode(Table(frame, unseen=unseen))
-    if not unseen.met:
+    if not (unseen.met or unseen.gaps):
         return rows
     variances = np.zeros(len(rows))
     for codes, (mask, labels) in unseen.met.items():
@@ -34,6 +34,17 @@ def encode_rows(fit: Fit, frame: pd.DataFrame, *, any_label: bool) -> Rows:
             stacklevel=4,
         )
         variances[mask] += _variance_between_labels(fit, frame[mask], codes)
+    for name, mask in unseen.gaps.items():
+        variances[mask] += (fit.importances or {})[name] ** 2
+    if names := list(unseen.gaps):
+        rows_of_first = describe_rows(unseen.gaps[names[0]])
+        warnings.warn(
+            f"Column {names[0]!r} has missing values ({rows_of_first}), which the training rows "
+            f"did not have{f', and so have {names[1:10]}' if names[1:] else ''}. Those rows get "
+            "the average effect.",
+            DataWarning,
+            stacklevel=4,
+        )
     return replace(rows, unseen_sds=np.sqrt(variances))
 
 

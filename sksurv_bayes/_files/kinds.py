@@ -10,6 +10,7 @@ from sksurv_bayes._files.errors import FileError, quote, quote_all
 from sksurv_bayes._files.numbers import is_numeric
 from sksurv_bayes._files.schema import Column, Kind
 from sksurv_bayes._files.text import MISSING_NUMBERS, as_labels, as_text, tidy
+from sksurv_bayes._tables import are_written_dates
 from sksurv_bayes.exceptions import DataWarning
 
 # Wider than what can be read: amounts, shares and dates must be refused, not taken for labels.
@@ -18,10 +19,18 @@ _NUMBER_LIKE = (
     r"[%)\p{Sc}\pZ]*"
 )
 _RANGE = r"\d{1,3} ?- ?\d{1,3}"  # As in age bands, which are labels.
+_SAMPLE = 1000
 
 
-def settle(column: Column, cells: pa.Array) -> Column:
-    """Choose the kind of an "auto" column, and list the labels of a labelled event."""
+def settle(column: Column, cells: pa.Array, *, raw: bool = False) -> Column:
+    """Choose the kind of an "auto" column, and list the labels of a labelled event.
+
+    For a model that takes a `raw` table, dates are labels.
+    """
+    if column.kind == "auto" and raw and not is_numeric(cells):
+        labels = as_labels(as_text(cells[:_SAMPLE])).drop_null()
+        if are_written_dates(labels.to_pylist()):
+            return replace(column, kind="group")
     if column.kind == "auto":
         return replace(column, kind=_infer_kind(column.name, cells))
     if column.event_value is not None and column.levels is None:

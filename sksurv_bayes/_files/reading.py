@@ -82,12 +82,13 @@ def read_table(
     skip: Sequence[str] = (),
     drop_missing: bool = False,
     may_be_missing: Collection[str] = (),
+    raw_from: int | None = None,
     options: ReadOptions | None = None,
 ) -> Table:
     """Read `columns`, and with `rest` every other named column but `skip`, and settle types.
 
     A bad cell is an error. So is a missing one, unless `drop_missing` is set or its column
-    `may_be_missing`.
+    `may_be_missing`. The columns at `raw_from` and after may hold gaps and dates.
     """
     options = options or ReadOptions()
     wanted = [column.name for column in columns]
@@ -101,7 +102,11 @@ def read_table(
             columns = [*columns, *map(Column, others)]
         block = _join(list(source.blocks(positions)))
     inferred = {column.name for column in columns if column.kind == "auto"}
-    columns = [settle(*pair) for pair in zip(columns, block.cells, strict=True)]
+    raw = set() if raw_from is None else {column.name for column in columns[raw_from:]}
+    columns = [
+        settle(c, own, raw=c.name in raw) for c, own in zip(columns, block.cells, strict=True)
+    ]
+    may_be_missing = {*may_be_missing, *(() if drop_missing else raw)}
     numbers = NumberFormat(options.decimal, source.usual_decimal)
     rows = _Rows(block, columns, numbers, source.unit, may_be_missing)
     if rows.bad.any():

@@ -74,11 +74,6 @@ class HazardBlock:
         curves = self._stratum.with_density(outcome)
         return log_densities(self._log_hazards, curves, outcome.take(self.positions))
 
-    def minus_log_mean_survival(self, times: Floats) -> Floats:
-        """Average the curves over the draws. The result has a column for each rising time."""
-        curves = self._stratum.mean_curves(times)
-        return curves.minus_log(self._relative * baseline for baseline in curves.baseline)
-
     def restricted_mean(self, horizon: float, *, in_any_batch: bool = True) -> Floats:
         """Return the area under the survival curve, by default the same in any batch of rows."""
         areas = self._stratum.areas(horizon)

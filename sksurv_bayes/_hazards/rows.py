@@ -15,6 +15,8 @@ from sksurv_bayes._design.layout import Rows
 from sksurv_bayes._design.targets import TIE_TOLERANCE
 from sksurv_bayes._hazards.block import HazardBlock
 from sksurv_bayes._hazards.caution import Caution, widened
+from sksurv_bayes._hazards.mean_curves import MeanCurves, minus_log_mean
+from sksurv_bayes._hazards.quick import BaselineMoments, QuickCurves, failing
 from sksurv_bayes._hazards.stratum import Stratum
 from sksurv_bayes._hazards.varying import VaryingBlock
 from sksurv_bayes._posterior.draws import DrawSource
@@ -26,12 +28,16 @@ from sksurv_bayes.exceptions import DataWarning
 
 # Values in a block of draws: small enough for the cache, large enough to be worth a thread.
 BLOCK = 62_500
+_QUICK_CELLS, _QUICK_ROWS = 32_000, 8000
 _CACHED_STRATA = 8
 _NEGLIGIBLE_SHARE = 0.01  # Of a population. Its curve can be no further off than that.
 
 
 class Hazards:
-    """The hazards of `rows` under one model, whose training rows were followed to `last_time`."""
+    """The hazards of `rows` under one model, whose training rows were followed to `last_time`.
+
+    If they may be `quick`, curves come from moments where those serve.
+    """
 
     def __init__(
         self,
@@ -40,7 +46,10 @@ class Hazards:
         last_time: float,
         draws: DrawSource | None = None,
         caution: Caution | None = None,
+        *,
+        quick: bool = False,
     ) -> None:
+        self._quick = quick
         self.rows, self.last_time, self._posterior = rows, last_time, posterior
         self.draws = posterior.draws if draws is None else draws
         make = partial(Stratum, posterior.state.baseline, self.draws, caution)
@@ -92,22 +101,60 @@ class Hazards:
 
     def minus_log_mean_survival(self, times: Floats) -> Floats:
         """Return the cumulative hazard of each row's posterior mean curve, at rising times."""
-        result = np.empty((len(self), len(times)))
-
-        def visit(block: HazardBlock) -> None:
-            result[block.positions] = block.minus_log_mean_survival(times)
-
-        self.for_each_block(visit)
+        result, periods = np.empty((len(self), len(times))), self._posterior.layout.periods
+        cuts = np.empty(0) if periods is None else periods.cuts
+        for stratum, positions in self.rows.by_stratum():
+            curves = MeanCurves(self.stratum(stratum).curves, times, cuts)
+            own = self.of(self.rows.take(positions))
+            curves.fill(own._minus_log_means(curves.exact_times), positions, result)
         return result
+
+    def quickly(self, times: Floats, visit: Callable[[Ints, QuickCurves], None]) -> None:
+        """Visit some rows at a time with their quick curves, if the model has any."""
+        if not self._quick:
+            return
+
+        def run(baseline: BaselineMoments, positions: Ints) -> None:
+            visit(positions, QuickCurves(self._posterior, self.rows.take(positions), baseline))
+
+        with use_cores():
+            for stratum, positions in self.rows.by_stratum():
+                curves = self.stratum(stratum).plain
+                baseline = BaselineMoments.of(self._posterior, curves.cumulative_hazard(times))
+                parts = chunks(len(positions), min(_QUICK_CELLS // len(times), _QUICK_ROWS))
+                shares = [positions[part] for part in parts]
+                parallel_map(partial(run, baseline), shares, 20 * len(positions) * len(times))
+
+    def _minus_log_means(self, times: Floats) -> Floats:
+        found, holds = np.empty((len(self), len(times))), np.zeros((len(self), len(times)), bool)
+
+        def from_moments(positions: Ints, curves: QuickCurves) -> None:
+            found[positions], holds[positions] = curves.minus_log_mean()
+
+        def from_draws(rows: Ints, columns: Ints, block: HazardBlock) -> None:
+            cells = np.ix_(rows[block.positions], columns)
+            drawn = np.transpose(list(map(minus_log_mean, block.cumulative(times[columns]))))
+            found[cells] = np.where(holds[cells], found[cells], drawn)
+
+        self.quickly(times, from_moments)
+        for rows, columns in failing(holds):
+            self.of(self.rows.take(rows)).for_each_block(partial(from_draws, rows, columns))
+        return found
+
+    def has_next_jump(self, times: Floats, *, fading: bool = True) -> Bools:
+        """Tell for each row and time whether events are so few that the next one would count."""
+        baseline, strata = self._posterior.state.baseline, self.rows.strata
+        found = np.zeros((strata.max() + 1, len(times)), dtype=bool)
+        if isinstance(baseline, StepBaseline):
+            for stratum in np.flatnonzero(np.bincount(strata)).tolist():
+                found[stratum] = baseline.next_jump(stratum, times, fading=fading)[0] > 0
+        return found[strata]
 
     def cautious(self, times: Floats, caution: Caution) -> "Hazards | None":
         """Return the same hazards with the next jump, in the strata that have one at some time."""
-        baseline, strata = self._posterior.state.baseline, self.rows.strata
-        if not isinstance(baseline, StepBaseline):
-            return None
-        shares = np.zeros(strata.max() + 1)
-        for stratum in np.unique(strata).tolist():
-            shares[stratum] = baseline.next_jump(stratum, times, fading=caution.fading)[0].any()
+        strata, firsts = np.unique(self.rows.strata, return_index=True)
+        shares, one_each = np.zeros(strata[-1] + 1), self.of(self.rows.take(firsts))
+        shares[strata] = one_each.has_next_jump(times, fading=caution.fading).any(axis=1)
         if not shares.any():
             return None
         caution = replace(

@@ -13,7 +13,6 @@ from sksurv_bayes._hazards.areas import AreaTable, Rule, rule_over_time
 from sksurv_bayes._hazards.caution import Caution, WithNextJump
 from sksurv_bayes._hazards.density import HistogramCurves, histogram_knots
 from sksurv_bayes._hazards.inverse import InverseTable
-from sksurv_bayes._hazards.mean_curves import MeanCurves
 from sksurv_bayes._hazards.times import TIMES_AT_ONCE, breaks_until, smooth_grid
 from sksurv_bayes._posterior.draws import DrawSource
 from sksurv_bayes._threads import chunks
@@ -22,7 +21,6 @@ from sksurv_bayes._typing import Floats
 Table = TypeVar("Table")
 
 _KEPT_TABLES = 4
-_NO_CUTS = np.empty(0)
 _STEP_RATIO = 1.15  # Between the times at which a smooth baseline is followed step by step.
 
 
@@ -61,10 +59,6 @@ class Stratum:
         if self._baseline.is_step:
             return breaks_until(self._baseline, self._code, end)
         return smooth_grid(self._baseline, self._code, end, _STEP_RATIO)
-
-    def mean_curves(self, times: Floats, cuts: Floats = _NO_CUTS) -> MeanCurves:
-        """Prepare posterior mean curves at rising times."""
-        return self._table(("mean", times.tobytes()), lambda: MeanCurves(self.curves, times, cuts))
 
     def areas(self, horizon: float) -> AreaTable:
         """Prepare restricted means."""

@@ -56,11 +56,6 @@ class VaryingBlock(HazardBlock):
         eta = np.zeros(self._relative.shape[1:])
         return log_densities(eta, curves, outcome.take(self.positions))
 
-    def minus_log_mean_survival(self, times: Floats) -> Floats:
-        curves = self._stratum.mean_curves(times, self._periods.cuts)
-        periods = self._periods.of(curves.exact_times)
-        return curves.minus_log(map(self._cumulative, periods, curves.baseline))
-
     def restricted_mean(self, horizon: float, *, in_any_batch: bool = True) -> Floats:
         rule = self._stratum.rule(horizon, self._periods.cuts)
         area = np.zeros(self._relative.shape[1:])

@@ -16,7 +16,8 @@ class EliminatedLevels:
     """A large grouping given the core: intercepts[fit] + loadings @ core + noise.
 
     The noise of a level has the square root `roots[fit, level]`, with a row a term. Where
-    the levels are related, their standard normals are `relation` times independent ones.
+    the levels are related, their standard normals are `relation` times independent ones. Several
+    groupings are stacked as one, and are related where they share rows.
     """
 
     intercepts: Floats

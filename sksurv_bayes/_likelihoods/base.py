@@ -6,7 +6,7 @@ which the partial likelihood has none. Coefficients are ordered baseline, dense,
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +14,9 @@ from scipy import sparse
 from sksurv_bayes._baselines.base import Baseline
 from sksurv_bayes._linalg import DesignMatrix
 from sksurv_bayes._typing import Floats
+
+# How the levels' block of the Hessian will be held. See methods/many-levels.md.
+LevelForm: TypeAlias = Literal["dense", "grouped", "linked"]
 
 
 class SeparateRows(Protocol):
@@ -59,12 +62,21 @@ class LowRankRiskSetTerm:
 
 
 @dataclass(frozen=True)
+class ExactRiskSetTerm:
+    """The same part as it is: its diagonal by rows and by levels, and its product with levels."""
+
+    of_rows: Floats
+    of_levels: Floats
+    times: Callable[[Floats], Floats]
+
+
+@dataclass(frozen=True)
 class Hessian:
     """The negative Hessian in blocks.
 
     `core` covers the baseline and the dense columns, and `cross` has a row a level against
     those. The levels' own block is exact in `levels`, or else is left to be formed from
-    `curvature` and, if there are risk sets, from `risk_set_term`.
+    `curvature` and, if there are risk sets, from `risk_set_term` or `exact_term`.
     """
 
     core: Floats
@@ -72,6 +84,7 @@ class Hessian:
     curvature: Floats
     levels: Floats | None = None
     risk_set_term: LowRankRiskSetTerm | None = None
+    exact_term: ExactRiskSetTerm | None = None
 
     def as_dense(self) -> Floats:
         """Join the blocks."""
@@ -128,7 +141,7 @@ class Likelihood(Protocol):
     def evaluate(self, eta: Floats, baseline: Floats) -> Point:
         """Evaluate at each column of `eta` and `baseline`. `eta` may be overwritten."""
 
-    def hessian(self, point: Point, matrix: DesignMatrix, *, many_levels: bool) -> Hessian:
+    def hessian(self, point: Point, matrix: DesignMatrix, form: LevelForm) -> Hessian:
         """Differentiate twice at a point of one column."""
 
     def baseline(self, view: EtaView) -> Baseline:

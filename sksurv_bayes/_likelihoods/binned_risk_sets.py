@@ -21,6 +21,7 @@ from sksurv_bayes._typing import Floats, Ints
 _USUAL_BINS = 64
 _BINS_A_STRATUM = 8
 MOST_BINS = 1024
+MANY_STRATA = 16  # Past these, bins are dear and coarse, and are done without where that can be.
 
 
 class BinnedRiskSets:

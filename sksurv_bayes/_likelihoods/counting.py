@@ -13,9 +13,10 @@ import numpy as np
 from sksurv_bayes._baselines.step import StepBaseline
 from sksurv_bayes._design.outcome import Outcome
 from sksurv_bayes._jit import kernel
-from sksurv_bayes._likelihoods.base import EtaView, Hessian, Point
-from sksurv_bayes._likelihoods.binned_risk_sets import BinnedRiskSets
+from sksurv_bayes._likelihoods.base import EtaView, ExactRiskSetTerm, Hessian, LevelForm, Point
+from sksurv_bayes._likelihoods.binned_risk_sets import MANY_STRATA, BinnedRiskSets
 from sksurv_bayes._likelihoods.jumps import condense_jumps
+from sksurv_bayes._likelihoods.level_runs import LevelRuns
 from sksurv_bayes._likelihoods.time_axis import TimeAxis
 from sksurv_bayes._linalg import (
     DesignMatrix,
@@ -63,6 +64,7 @@ class CountingLikelihood:
         self._event_weights = weights * outcome.event
         self.prior_rate, self._constant = prior_rate, constant
         self._prior_counts = self.counts - axis.events
+        self._runs: LevelRuns | None = None
         self._weighted = bool((weights != 1).any())
 
     def evaluate(self, eta: Floats, baseline: Floats) -> Point:
@@ -91,7 +93,7 @@ class CountingLikelihood:
         state = RiskState(shift, relative_risk, risk_sum, jumps)
         return Point(value, gradient, baseline, expected_events, state)
 
-    def hessian(self, point: Point, matrix: DesignMatrix, *, many_levels: bool) -> Hessian:
+    def hessian(self, point: Point, matrix: DesignMatrix, form: LevelForm) -> Hessian:
         """Form [X, Z]ᵀ diag(μ) [X, Z] - MᵀM, where M has a row a position."""
         risk_sets, expected_events = self.axis.risk_sets, point.curvature[:, 0]
         risk = self.risk(point)
@@ -119,7 +121,14 @@ class CountingLikelihood:
 
         shared, rowwise = alongside(through_risk_sets, within_rows, matrix.stored.size)
         core, cross = rowwise[0] - shared[0], rowwise[1] - shared[1]
-        if many_levels:
+        if form == "linked" and len(self.axis.stratum_starts) - 1 > MANY_STRATA:
+            self._runs = self._runs or LevelRuns(risk_sets, matrix)
+            exact = ExactRiskSetTerm(
+                *self._runs.diagonals(risk, own, following),
+                lambda levels: by_level(means(risk_sets.sums(risk, matrix.levels @ levels))),
+            )
+            return Hessian(core, cross, expected_events, exact_term=exact)
+        if form != "dense":
 
             def exact_product(eta: Floats) -> Floats:
                 risk_set_means = means(risk_sets.sums(risk, np.ascontiguousarray(eta)))

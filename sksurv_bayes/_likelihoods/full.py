@@ -15,7 +15,7 @@ from scipy.linalg import block_diag
 from sksurv_bayes._baselines.spline import LogQuantity, SplineBaseline
 from sksurv_bayes._design.episode_matrix import EpisodeMatrix
 from sksurv_bayes._design.outcome import Outcome
-from sksurv_bayes._likelihoods.base import EtaView, Hessian, Point
+from sksurv_bayes._likelihoods.base import EtaView, Hessian, LevelForm, Point
 from sksurv_bayes._likelihoods.split_intervals import SplitIntervals
 from sksurv_bayes._linalg import DesignMatrix, scale_rows, sparse_gram
 from sksurv_bayes._threads import alongside
@@ -204,7 +204,7 @@ class FullLikelihood:
         gradient[self._places] = spline.prior_root.T @ (step_slopes * step_gradient)
         return gradient, step_gradient
 
-    def hessian(self, point: Point, matrix: DesignMatrix, *, many_levels: bool) -> Hessian:
+    def hessian(self, point: Point, matrix: DesignMatrix, form: LevelForm) -> Hessian:
         """Differentiate twice in η and γ, then carry γ over to the baseline's parameters."""
         curvature, size = point.curvature[:, 0], self.n_baseline
         by_coefficients, gram = alongside(
@@ -228,7 +228,7 @@ class FullLikelihood:
             return Hessian(core, np.empty((0, len(core))), curvature)
         dense_cross = matrix.cross(matrix.levels, curvature)
         cross = np.hstack([by_effect[:, matrix.n_dense :].T, dense_cross])
-        levels = None if many_levels else sparse_gram(matrix.levels, curvature)
+        levels = sparse_gram(matrix.levels, curvature) if form == "dense" else None
         return Hessian(core, cross, curvature, levels=levels)
 
     def cluster_scores(

@@ -80,10 +80,13 @@ class Draws:
         state, levels = self._state, self._state.mixture.levels
         if levels is None or term not in state.eliminated:
             return self.dense_effects(term.span)[codes]
-        place = state.eliminated.index(term)
+        own = state.among_eliminated(term)
         values = state.loadings(term)[codes] @ self.core
-        values += levels.intercepts[:, state.among_eliminated(term)][:, codes].T[:, self._fits]
-        for source, other in enumerate(state.eliminated[place:], place):
+        values += levels.intercepts[:, own][:, codes].T[:, self._fits]
+        place, sources = state.eliminated.index(term), state.eliminated
+        if state.are_stacked:
+            place, sources, codes = 0, sources[-1:], codes + own.start
+        for source, other in enumerate(sources[place:], place):
             roots = levels.roots[:, codes, place, source].T[:, self._fits]
             if levels.relation is None:
                 values += roots * self._noise.keyed(other.name, codes)

@@ -1,7 +1,7 @@
 """The posterior as the rest of the package sees it: its state, its moments and its draws."""
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from sksurv_bayes._design.layout import Block, Rows
 from sksurv_bayes._posterior.dense_effect import DenseEffect
 from sksurv_bayes._posterior.draws import Draws, MeanAsDraw
 from sksurv_bayes._posterior.moments import Moments
+from sksurv_bayes._posterior.node_skew import NodeSkew
 from sksurv_bayes._posterior.noise import BalancedNoise, IndependentNoise, SobolNoise
 from sksurv_bayes._posterior.shape import Shape
 from sksurv_bayes._posterior.state import PosteriorState
@@ -108,13 +109,22 @@ class JointPosterior:
             for part in chunks(len(rows), _AT_ONCE):
                 found = summarise_draws(draws.log_hazard(rows.take(part)) - average, level)
                 summary["lower"][part], summary["upper"][part] = found["lower"], found["upper"]
-        for place, term in enumerate(self.layout.frailties):
-            codes, multipliers = rows.codes[:, place], rows.multipliers[:, place]
-            third = self.third_cumulants(term, codes) * (codes >= 0) * multipliers**3
-            summary = with_skewness(summary, third, level)
+        if self.layout.frailties:
+            summary = with_skewness(summary, self._thirds_from_levels(rows), level)
         if self._shape is None:
             return summary
-        return self._skewed(summary, moments.moves_with_cloud(rows), level)
+        return self._skewed(summary, moments.moves_with(rows, moments.cloud_root), level)
+
+    def unlike_normal(self, rows: Rows) -> tuple[Floats, Floats]:
+        """Return the log hazards' variances between the nodes, and their third cumulants."""
+        moves_with = partial(self.moments.moves_with, rows)
+        between, third = self.moments.between_fits(rows), self._thirds_from_levels(rows)
+        if self._shape is not None:
+            third += self._shape.skewness(moves_with(self.moments.cloud_root))
+        if len(self.state.mixture.weights) == 1:
+            return between, third
+        of_nodes = self._node_skew(moves_with)
+        return between + of_nodes[0], third + of_nodes[1]
 
     def effect_summary(self, effect: DenseEffect, level: float) -> tuple[Summary, Floats]:
         """Summarise an effect at each of its points, with P(effect > 0)."""
@@ -141,6 +151,13 @@ class JointPosterior:
         means, roots = self._of_nodes(span)
         return means, np.sqrt((roots**2).sum(axis=2))
 
+    def _thirds_from_levels(self, rows: Rows) -> Floats:
+        third = np.zeros(len(rows))
+        for place, term in enumerate(self.layout.frailties):
+            codes, multipliers = rows.codes[:, place], rows.multipliers[:, place]
+            third += self.third_cumulants(term, codes) * (codes >= 0) * multipliers**3
+        return third
+
     def _of_nodes(self, span: slice) -> tuple[Floats, Floats]:
         mixture, start = self.state.mixture, self.state.n_baseline
         return mixture.means[:, start:][:, span], mixture.roots[:, start:][:, span]
@@ -149,6 +166,10 @@ class JointPosterior:
     def _shape(self) -> Shape | None:
         cloud = self.state.mixture.cloud
         return None if cloud is None else Shape(cloud)
+
+    @cached_property
+    def _node_skew(self) -> NodeSkew:
+        return NodeSkew(self.state.mixture, self.moments.core_root)
 
     @cached_property
     def _chain_draws(self) -> Draws:

@@ -63,9 +63,11 @@ class Moments:
 
     def eliminated_sds(self, term: Block) -> Floats:
         """Return the sd of each level of an eliminated term."""
-        place = self._state.eliminated.index(term)
+        own = np.einsum("gtt->tg", self.level_covariances).ravel()[
+            self._state.among_eliminated(term)
+        ]
         shared = self._eliminated_moves(term, np.arange(term.size))
-        return np.sqrt(self.level_covariances[:, place, place] + (shared**2).sum(axis=1))
+        return np.sqrt(own + (shared**2).sum(axis=1))
 
     def mean(self, rows: Rows) -> Floats:
         """Return the mean log hazard of each row."""
@@ -99,9 +101,9 @@ class Moments:
         assert mixture.cloud is not None
         return np.tensordot(mixture.weights, mixture.roots[:, :, : len(mixture.cloud.points)], 1)
 
-    def moves_with_cloud(self, rows: Rows) -> Floats:
-        """Return the same for each row's log hazard."""
-        root, levels, state = self.cloud_root, self._mixture.levels, self._state
+    def moves_with(self, rows: Rows, root: Floats) -> Floats:
+        """Return how each row's log hazard moves when the core moves by each column of `root`."""
+        levels, state = self._mixture.levels, self._state
         effects = root[state.n_baseline : state.n_baseline + state.n_core_effects]
         moves = rows.dense @ effects[: self._layout.n_dense] - self._average_row @ root
         for place, term in enumerate(self._layout.frailties):
@@ -112,6 +114,17 @@ class Moments:
                 own = effects[term.span][codes]
             moves += own * np.where(codes < 0, 0.0, rows.multipliers[:, place])[:, None]
         return moves
+
+    def between_fits(self, rows: Rows) -> Floats:
+        """Return the variance of each row's eliminated levels between the conditional fits."""
+        state, levels, variances = self._state, self._mixture.levels, np.zeros(len(rows))
+        for place, term in enumerate(self._layout.frailties):
+            if levels is not None and term in state.eliminated:
+                codes = rows.codes[:, place]
+                own = levels.intercepts[:, state.among_eliminated(term)][:, codes].T
+                own = own * (rows.multipliers[:, place] * (codes >= 0))[:, None]
+                variances += (self._between_fits(own) ** 2).sum(axis=1)
+        return variances
 
     def average_log_hazard(self, core: Floats) -> Floats:
         """Return the average training row's log hazard at each column of `core`."""
@@ -173,12 +186,20 @@ class Moments:
                 )
         if layout.frailties:
             moves -= self._average_moves
-        if count := len(state.eliminated):
+        if state.are_stacked:
+            variances += self._stacked_variances(rows)
+        elif count := len(state.eliminated):
             own, blocks = seen[:, -count:], self.level_covariances[rows.codes[:, -1]]
             variances += np.einsum("is,ist,it->i", own, blocks, own)
         for name, block in rows.beyond_span.items():
             variances += (block**2).sum(axis=1) * state.mean_square(name)
         return variances + np.einsum("ij,ij->i", moves, moves)
+
+    def _stacked_variances(self, rows: Rows) -> Floats:
+        levels, entries = self._mixture.levels, rows.as_matrix(self._layout).levels
+        assert levels is not None
+        entries.data = entries.data * np.sqrt(self.level_covariances[entries.indices, 0, 0])
+        return (entries @ levels.relation).power(2).sum(axis=1)
 
 
 def _covariance_root(mixture: Mixture, apart: Floats) -> Floats:

@@ -35,7 +35,7 @@ class IndependentNoise:
 
     def __init__(self, n_draws: int, generator: np.random.Generator) -> None:
         self.n_draws, self._generator = n_draws, generator
-        self._keyed: dict[str, Floats] = {}
+        self._keyed: dict[str, tuple[Ints, Floats]] = {}
 
     def uniforms(self) -> Floats:
         """Return one row of uniform numbers."""
@@ -46,10 +46,13 @@ class IndependentNoise:
         return self._generator.standard_normal((n_rows, self.n_draws))
 
     def keyed(self, name: str, keys: Ints) -> Floats:
-        """Return a row for each key. Under one name, the keys must always be the same."""
-        if name not in self._keyed:
-            self._keyed[name] = self.normals(len(keys))
-        return self._keyed[name]
+        """Return a row for each key, which is the same whenever that key comes again."""
+        known, rows = self._keyed.get(name) or (keys[:0], self.normals(0))
+        if len(new := np.setdiff1d(keys, known)):
+            order = np.argsort(known := np.append(known, new))
+            known, rows = known[order], np.vstack([rows, self.normals(len(new))])[order]
+            self._keyed[name] = known, rows
+        return rows[np.searchsorted(known, keys)]
 
 
 class BalancedNoise:

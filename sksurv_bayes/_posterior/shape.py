@@ -29,14 +29,19 @@ class Shape:
         # With the cloud in order, this makes a lattice of the two.
         self._normals = ndtri((np.arange(_POINTS) + 0.5) * _GOLDEN % 1)
 
-    def ends(self, loadings: Floats, tail: float) -> Floats:
-        """Return how far the lower and the upper end lie from a normal's, in sds."""
-        score, ends = ndtri(1 - tail), np.empty((2, len(loadings)))
-        skewness = np.empty(len(loadings))
+    def skewness(self, loadings: Floats) -> Floats:
+        """Return each function's. Loadings in other units give its third cumulant in those."""
+        found = np.empty(len(loadings))
         for part in chunks(len(loadings), _POINTS):
             own = loadings[part]
             squares = (own[:, :, None] * own[:, None]).reshape(len(own), -1)
-            skewness[part] = (squares @ self._third_moments * own).sum(axis=1)
+            found[part] = (squares @ self._third_moments * own).sum(axis=1)
+        return found
+
+    def ends(self, loadings: Floats, tail: float) -> Floats:
+        """Return how far the lower and the upper end lie from a normal's, in sds."""
+        score, ends = ndtri(1 - tail), np.empty((2, len(loadings)))
+        skewness = self.skewness(loadings)
         ends[:] = skewness * (score**2 - 1) / 6
         strong = np.flatnonzero(np.abs(skewness) > _MILD)
         for part in chunks(len(strong), _FUNCTIONS_AT_ONCE):

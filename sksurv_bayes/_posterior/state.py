@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import expit
@@ -34,10 +35,17 @@ class PosteriorState:
     seed: int
     normal_intervals: bool = False
 
-    @property
+    @cached_property
     def eliminated(self) -> tuple[Block, ...]:
         """The terms that are described given the core, and are not part of it."""
-        return () if self.mixture.levels is None else self.layout.largest_grouping
+        levels, layout = self.mixture.levels, self.layout
+        first = layout.n_effects - (0 if levels is None else len(levels.loadings))
+        return tuple(term for term in layout.frailties if term.start >= first)
+
+    @property
+    def are_stacked(self) -> bool:
+        """Whether they are several groupings, whose levels are listed as one grouping's."""
+        return len({term.grouping for term in self.eliminated}) > 1
 
     @property
     def n_core_effects(self) -> int:
@@ -59,6 +67,12 @@ class PosteriorState:
             return float(prior.value) ** 2
         marginal = self.marginals[name]
         return marginal.mean_of(np.exp(2 * marginal.grid))
+
+    def sd_of_square(self, name: str) -> float:
+        """Return the posterior sd of a term's sd²."""
+        if (marginal := self.marginals.get(name)) is None:
+            return 0.0
+        return marginal.mean_of((np.exp(2 * marginal.grid) - self.mean_square(name)) ** 2) ** 0.5
 
     def correlations(self) -> dict[str, tuple[str, Callable[[Floats], Floats]]]:
         """Return, by term, the hyperparameter behind a correlation or a share, and its function."""

@@ -143,6 +143,22 @@ class RootExponential(_SdDensity):
 
 
 @dataclass(frozen=True)
+class LogNormal(_SdDensity):
+    """One sd's margin of a joint normal prior on the logs of many."""
+
+    median: float
+    spread: float
+
+    def _log_pdf(self, sd: Floats) -> Floats:
+        logs = np.log(np.maximum(sd, 1e-300))
+        scores = (logs - math.log(self.median)) / self.spread
+        return -(scores**2) / 2 - logs - math.log(self.spread * math.sqrt(2 * math.pi))
+
+    def _log_slope(self, sd: float) -> float:
+        return -1 - math.log(sd / self.median) / self.spread**2
+
+
+@dataclass(frozen=True)
 class Fixed(_Prior):
     """A term's sd that is known and not learned.
 
@@ -155,7 +171,7 @@ class Fixed(_Prior):
     value: float
 
 
-SdDensity = Exponential | HalfNormal | HalfCauchy | RootExponential
+SdDensity = Exponential | HalfNormal | HalfCauchy | RootExponential | LogNormal
 SdPrior = SdDensity | Fixed
 
 

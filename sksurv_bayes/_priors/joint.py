@@ -8,17 +8,22 @@ from scipy import sparse
 
 from sksurv_bayes._priors.blocks import PriorBlock
 from sksurv_bayes._priors.correlated import CorrelatedBlock, Parts
+from sksurv_bayes._priors.hierarchy import Hierarchy
 from sksurv_bayes._priors.precision import Precision, joined
 from sksurv_bayes._typing import Floats
 
 
 @dataclass(frozen=True)
 class KnownPrior:
-    """The prior of the coefficients that are in no block. The others' entries are 0."""
+    """The prior of the coefficients that are in no block. The others' entries are 0.
+
+    Any `tilt` times the coefficients is added to its log.
+    """
 
     mean: Floats
     precision: Precision
     log_determinant: float
+    tilt: Floats | None = None
 
 
 @dataclass(slots=True)
@@ -28,12 +33,22 @@ class Gaussian:
     mean: Floats
     precision: Precision
     log_determinant: float
+    tilt: Floats | None = None
 
 
 class JointPrior:
-    """Normal(mean, Q(θ)⁻¹). θ lists the blocks' hyperparameters in order."""
+    """Normal(mean, Q(θ)⁻¹). θ lists the blocks' hyperparameters in order.
 
-    def __init__(self, known: KnownPrior, blocks: Sequence[PriorBlock]) -> None:
+    Each has its own prior, unless they have a `hierarchy`.
+    """
+
+    def __init__(
+        self,
+        known: KnownPrior,
+        blocks: Sequence[PriorBlock],
+        hierarchy: Hierarchy | None = None,
+    ) -> None:
+        self.hierarchy = hierarchy
         self.mean, self.blocks, self.known = known.mean, tuple(blocks), known
         self.is_known = known.precision.diagonal > 0
         self.hyperparameters = [one for block in blocks for one in block.hyperparameters]
@@ -52,7 +67,7 @@ class JointPrior:
     def of_parts(self) -> "JointPrior":
         """Return the prior with those parts in the place of their coefficients."""
         blocks = [Parts(one) if isinstance(one, CorrelatedBlock) else one for one in self.blocks]
-        return JointPrior(self.known, blocks)
+        return JointPrior(self.known, blocks, self.hierarchy)
 
     def at(self, theta: Floats) -> Gaussian:
         """Join the blocks."""
@@ -67,7 +82,7 @@ class JointPrior:
                 places = rest.row + block.span.start, rest.col + block.span.start
                 placed = sparse.coo_array((rest.data, places), shape=(len(diagonal),) * 2)
                 off_diagonal = placed if off_diagonal is None else joined(off_diagonal, placed)
-        return Gaussian(self.mean, Precision(diagonal, off_diagonal), log_determinant)
+        return Gaussian(self.mean, Precision(diagonal, off_diagonal), log_determinant, known.tilt)
 
     def derivatives(self, theta: Floats) -> Iterator[tuple[slice, Precision, float]]:
         """For each hyperparameter, yield its block's span and the derivatives of Q and log|Q|."""
@@ -77,5 +92,21 @@ class JointPrior:
 
     def log_hyperprior(self, theta: Floats) -> float:
         """Return log p(θ)."""
+        if self.hierarchy is not None:
+            return self.hierarchy.log_density(theta)
         pairs = zip(self.hyperparameters, theta, strict=True)
         return sum(float(one.log_prior(value)) for one, value in pairs)
+
+    def hyperprior_slope(self, theta: Floats) -> Floats:
+        """Differentiate that."""
+        if self.hierarchy is not None:
+            return self.hierarchy.slope(theta)
+        pairs = zip(self.hyperparameters, theta, strict=True)
+        return np.array([one.prior_slope(value) for one, value in pairs], dtype=float)
+
+    def hyperprior_curvature(self, theta: Floats) -> Floats:
+        """Return a positive definite stand-in for minus its Hessian."""
+        if self.hierarchy is not None:
+            return self.hierarchy.curvature(theta)
+        pairs = zip(self.hyperparameters, theta, strict=True)
+        return np.diag([one.prior_curvature(value) for one, value in pairs])

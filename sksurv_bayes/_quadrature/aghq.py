@@ -22,6 +22,9 @@ _WEAK_CORRELATION = 0.1
 # Nodes a coordinate, by the number of coordinates; past these, the design takes over. The second
 # table is for sds that trade off against each other along a curve, as nested frailties' do.
 _NODES, _NODES_IF_CORRELATED, _STRONG_CORRELATION = {1: 5, 2: 4, 3: 3}, {2: 7, 3: 5, 4: 3}, 0.25
+# A log sd that is known this well has a skewness of about 0.1, which is a KS distance of 0.007 from
+# a normal. So it needs no profile: the nodes' weights correct the mean and the sd.
+_NARROW, _NODES_IF_NARROW = 0.04, 3
 # The nodes are laid out again while the weights are as uneven as a shift of half an sd makes them.
 _GOOD_EFFICIENCY, _MOST_ROUNDS = 0.8, 3
 # Three nodes that lie 1.7 sds apart cannot measure an sd far from 1.
@@ -63,12 +66,17 @@ def integrate(
         only = density(start)
         return Quadrature([only], np.ones(1), [], only.log_density)
     order = np.arange(n_dimensions) if order is None else order
-    marginals, correlation, complete = _survey(density, axes, start)
+    marginals, correlation, complete, narrow = _survey(
+        density, axes, start, may_skip=n_nodes is None
+    )
     best = None
     for _ in range(_MOST_ROUNDS):
-        count = n_nodes or _automatic_nodes(correlation)
+        count = n_nodes or _automatic_nodes(correlation, narrow=narrow)
         result, scores = _apply_rule(density, marginals, correlation, count, order)
-        if n_dimensions == 1 or n_nodes in (1, 2):  # The profile is exact, or nodes too few.
+        if (n_dimensions == 1 and not narrow) or n_nodes in (
+            1,
+            2,
+        ):  # The profile is exact, or nodes too few.
             return replace(result, complete=complete)
         # The weights say how far the profiles were from the marginals.
         mean = result.weights @ scores
@@ -94,19 +102,24 @@ def fewest_nodes(n_dimensions: int, n_nodes: int | None) -> int:
 
 
 def _survey(
-    density: Callable[[Floats], Evaluation], axes: Sequence[Axis], start: Floats
-) -> tuple[list[Marginal], Floats, bool]:
-    """Return the profiles, the correlations at the peak, and whether every tail was reached."""
+    density: Callable[[Floats], Evaluation], axes: Sequence[Axis], start: Floats, *, may_skip: bool
+) -> tuple[list[Marginal], Floats, bool, bool]:
+    """Return the marginals and the correlations, and if all are complete, and if all narrow."""
     peak = find_peak(density, start)
     covariance = np.linalg.inv(peak[1].curvature())
+    sds, middle = np.sqrt(covariance.diagonal()), peak[0] + covariance @ peak[1].slope()
+    narrow = (sds < _NARROW) & (np.abs(middle - peak[0]) < sds) & may_skip
     correlation = _correlation(covariance)
     marginals, complete = [], True
     for index, axis in enumerate(axes):
+        if narrow[index]:
+            marginals.append(Marginal.normal(middle[index], sds[index]))
+            continue
         partners = (correlation[index] != 0) & (np.arange(len(axes)) != index)
         profile = Profile(density, peak, covariance, axis, index, partners)
         marginals.append(profile.marginal())
         complete &= profile.complete
-    return marginals, correlation, complete
+    return marginals, correlation, complete, bool(narrow.all())
 
 
 def _apply_rule(
@@ -147,6 +160,8 @@ def _correlation(covariance: Floats) -> Floats:
     return thinned if np.linalg.eigvalsh(thinned)[0] > 0.5 * np.linalg.eigvalsh(full)[0] else full
 
 
-def _automatic_nodes(correlation: Floats) -> int | None:
+def _automatic_nodes(correlation: Floats, *, narrow: bool) -> int | None:
+    if narrow and len(correlation) <= max(_NODES):
+        return _NODES_IF_NARROW
     strong = np.abs(correlation - np.eye(len(correlation))).max() > _STRONG_CORRELATION
     return (_NODES_IF_CORRELATED if strong else _NODES).get(len(correlation))

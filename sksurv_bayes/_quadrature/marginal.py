@@ -9,6 +9,7 @@ from sksurv_bayes._typing import Floats
 
 # Past this normal score, a distribution function is 1 to within rounding.
 _FARTHEST_SCORE = 7.0
+_SCORES = np.linspace(-6, 6, 121)
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,11 @@ class Marginal:
         masses = np.diff(grid) * middle * np.sinh(half_fall) / half_fall
         cdf = np.concatenate([[0.0], np.cumsum(masses)])
         return cls(grid, log_density - np.log(cdf[-1]), cdf / cdf[-1])
+
+    @classmethod
+    def normal(cls, mean: float, sd: float) -> "Marginal":
+        """Tabulate a normal distribution."""
+        return cls.from_log_density(mean + sd * _SCORES, -(_SCORES**2) / 2)
 
     def log_pdf(self, x: Floats) -> Floats:
         """Evaluate the log density."""

@@ -46,10 +46,12 @@ def attempt(density: Callable[[Floats], AnyEvaluation], point: Floats) -> AnyEva
         return None
 
 
-def find_peak(density: Callable[[Floats], Evaluation], start: Floats) -> tuple[Floats, Evaluation]:
+def find_peak(
+    density: Callable[[Floats], AnyEvaluation], start: Floats
+) -> tuple[Floats, AnyEvaluation]:
     """Climb. A coordinate that is near enough stays exactly where it is, so work can be reused."""
     point, here = start, density(start)
-    for _ in range(MOST_STEPS):
+    for _ in range(MOST_STEPS if len(start) else 0):
         slope, curvature = here.slope(), here.curvature()
         covariance = np.linalg.inv(curvature)
         moving = np.abs(covariance @ slope) > _NEAR_ENOUGH * np.sqrt(covariance.diagonal())

@@ -5,8 +5,8 @@ that order. ℓ is the log likelihood, and η the rows' log hazards.
 """
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from typing import Any, Protocol
+from dataclasses import dataclass, replace
+from typing import Any, Protocol, TypeAlias
 
 from scipy import sparse
 
@@ -23,7 +23,8 @@ class Shape:
     with so many levels that it is eliminated level by level. The rest of W is the core.
     `max_abs` is the most that a unit of each coefficient before the levels moves a log hazard.
     `n_sharing` counts what the largest grouping's levels are confounded with: the strata, and the
-    levels of any grouping that they are nested in.
+    levels of any grouping that they are nested in. If each level `is_linked` to many others,
+    all of them are eliminated, as one grouping without slopes would be.
     """
 
     size: int
@@ -36,6 +37,7 @@ class Shape:
     n_rows: int
     n_events: float
     n_sharing: int = 1
+    is_linked: bool = False
 
     @property
     def effects(self) -> slice:
@@ -89,21 +91,41 @@ class GroupedHessian:
     binning: Binning | None
 
 
+@dataclass(frozen=True)
+class SparseHessian:
+    """-∇²ℓ for linked levels. See methods/many-levels.md#linked-levels.
+
+    The `border` is the dense coefficients and any bins, and `link` has a row a level against that.
+    `levels` has an entry for each two levels that share a row. With many strata there are no bins,
+    and only `times` multiplies by the levels' whole block, whose diagonal `levels` then has.
+    """
+
+    border: Floats
+    link: Floats
+    levels: sparse.csr_array
+    bins_log_determinant: float = 0.0
+    times: Callable[[Floats], Floats] | None = None
+
+
+AnyHessian: TypeAlias = Floats | GroupedHessian | SparseHessian
+
+
 @dataclass(slots=True)
 class LevelCovariance:
     """As much of the levels' covariance as the variance of a row's η depends on.
 
-    It is the sum of a `diagonal`, a full matrix for the first levels, and a block for each
-    eliminated level.
+    It is the sum of a `diagonal`, a full matrix for the first levels, a block for each
+    eliminated level, and a value for each of the `pairs` that a `SparseHessian` lists.
     """
 
     diagonal: Floats
     leading: Floats | None = None
     level_blocks: Floats | None = None
+    pairs: Floats | None = None
 
     def minus(self, variances: Floats) -> "LevelCovariance":
         """Lower the diagonal."""
-        return LevelCovariance(self.diagonal - variances, self.leading, self.level_blocks)
+        return replace(self, diagonal=self.diagonal - variances)
 
 
 @dataclass(frozen=True)
@@ -180,7 +202,7 @@ class LikelihoodSums(Protocol):
     def position(self, coefficients: Floats) -> Position:
         """Evaluate ℓ and ∇ℓ. They may not be finite."""
 
-    def hessian(self, position: Position) -> Floats | GroupedHessian:
+    def hessian(self, position: Position) -> AnyHessian:
         """Return -∇²ℓ, which is grouped if the shape has eliminated levels."""
 
     def largest_change(self, effects: Floats) -> float:

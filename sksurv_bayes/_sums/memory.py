@@ -9,7 +9,13 @@ from scipy import sparse
 
 from sksurv_bayes._baselines.base import Baseline
 from sksurv_bayes._baselines.step import StepBaseline
-from sksurv_bayes._likelihoods.base import EtaExpansion, EtaView, Likelihood, SeparateRows
+from sksurv_bayes._likelihoods.base import (
+    EtaExpansion,
+    EtaView,
+    LevelForm,
+    Likelihood,
+    SeparateRows,
+)
 from sksurv_bayes._likelihoods.counting import CountingLikelihood
 from sksurv_bayes._likelihoods.jumps import log_rises_at
 from sksurv_bayes._linalg import DesignMatrix, quadratic_forms, scale_rows
@@ -17,8 +23,8 @@ from sksurv_bayes._sums import averaging
 from sksurv_bayes._sums.averaged_levels import AveragedLevels, Cells
 from sksurv_bayes._sums.grouping import Grouping
 from sksurv_bayes._sums.interface import (
+    AnyHessian,
     Expansion,
-    GroupedHessian,
     LevelCovariance,
     Position,
     PosteriorView,
@@ -26,6 +32,7 @@ from sksurv_bayes._sums.interface import (
     SplitCovariance,
     TraceGradient,
 )
+from sksurv_bayes._sums.level_pairs import LevelPairs
 from sksurv_bayes._sums.rows import RowModel
 from sksurv_bayes._sums.third_derivatives import ThirdDerivatives, information_times
 from sksurv_bayes._threads import chunks
@@ -44,7 +51,10 @@ class MemorySums:
     ) -> None:
         self.shape, self.is_poisson = shape, likelihood.is_poisson
         self._rows, self._offset = RowModel(likelihood, matrix, offset), offset
-        self._grouping = Grouping(matrix, shape) if shape.n_eliminated else None
+        self._grouping = (
+            Grouping(matrix, shape) if shape.n_eliminated and not shape.is_linked else None
+        )
+        self._pairs = LevelPairs(matrix) if shape.is_linked else None
         self._averaged_over: Floats | None = None
         self._related: AveragedLevels | None = None
 
@@ -55,9 +65,10 @@ class MemorySums:
             gradient = rows.by_coefficient(point.eta_gradient[:, 0], point.baseline_gradient[:, 0])
         return Position(coefficients, float(point.value[0]), gradient, point)
 
-    def hessian(self, position: Position) -> Floats | GroupedHessian:
-        rows, grouping = self._rows, self._grouping
-        parts = rows.likelihood.hessian(position.cache, rows.matrix, many_levels=bool(grouping))
+    def hessian(self, position: Position) -> AnyHessian:
+        rows, grouping = self._rows, self._grouping or self._pairs
+        form: LevelForm = "linked" if self._pairs else "grouped" if grouping else "dense"
+        parts = rows.likelihood.hessian(position.cache, rows.matrix, form)
         return parts.as_dense() if grouping is None else grouping.total(parts)
 
     def largest_change(self, effects: Floats) -> float:
@@ -176,6 +187,9 @@ class MemorySums:
         if covariance.level_blocks is not None:
             assert grouping is not None
             variances += grouping.eta_variances(covariance.level_blocks)
+        if covariance.pairs is not None:
+            assert self._pairs is not None
+            variances += self._pairs.eta_variances(covariance.pairs)
         return variances
 
     def _variances_left(self, covariance: LevelCovariance) -> Floats:

@@ -38,7 +38,9 @@ class ThirdDerivatives:
         if not directions.size:
             return
         self._eta = rows.eta(position.coefficients[:, None])
-        batches = chunks(directions.shape[1], max(_BATCH // n_rows, _FEWEST_DIRECTIONS))
+        # A wide design is read once for each batch, so its batches are larger.
+        fewest = np.clip(rows.matrix.n_dense // 16, _FEWEST_DIRECTIONS, 4 * _FEWEST_DIRECTIONS)
+        batches = chunks(directions.shape[1], max(_BATCH // n_rows, int(fewest)))
         work = _BATCHES_AT_ONCE * _FEWEST_DIRECTIONS * n_rows
         for group in chunks(len(batches), _BATCHES_AT_ONCE):
             for eta_part, baseline_part, variances in parallel_map(

@@ -2,9 +2,11 @@
 
 from sksurv_bayes._tables.columns import (
     Columns,
+    are_written_dates,
     describe_rows,
     is_numeric,
     is_text,
+    numbers_with_gaps,
     numeric_matrix,
     numeric_values,
     resolve_columns,
@@ -19,6 +21,7 @@ __all__ = [
     "Columns",
     "Label",
     "LabelIndex",
+    "are_written_dates",
     "as_column",
     "as_floats",
     "as_frame",
@@ -29,6 +32,7 @@ __all__ = [
     "factorize_labels",
     "is_numeric",
     "is_text",
+    "numbers_with_gaps",
     "numeric_matrix",
     "numeric_values",
     "pick_columns",

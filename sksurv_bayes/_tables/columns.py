@@ -1,5 +1,6 @@
 """Choosing the columns of a table and reading them as numbers."""
 
+import re
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from typing import Any, TypeAlias
@@ -14,6 +15,10 @@ Columns: TypeAlias = str | int | Sequence[str | int]
 _ROWS_SHOWN = 5
 _NUMBER_CONTENTS = {"integer", "floating", "mixed-integer-float", "boolean", "decimal", "empty"}
 _TIME_CONTENTS = {"datetime", "datetime64", "date", "timedelta", "timedelta64", "period"}
+_DATE = re.compile(
+    r"(?:\d{4}([-/])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2(?:\d\d){1,2}"
+    r"|\d\d?[- ]?[A-Za-z]{3}[- ]?\d{4})(?:[T ]\d.*)?"
+)
 
 
 def resolve_columns(frame: pd.DataFrame, columns: Any, argument: str) -> list[str]:
@@ -64,18 +69,28 @@ def is_text(series: pd.Series) -> bool:
     return not is_numeric(series) and not _is_time(series)
 
 
-def numeric_values(series: pd.Series) -> NDArray[np.float64]:
-    """Return a column as finite float64 numbers. The result may be a view of the input."""
+def are_written_dates(values: Iterable[Any]) -> bool:
+    """Tell whether there are values, and all are spelled as dates are."""
+    matches = [_DATE.fullmatch(str(value)) for value in values]
+    return bool(matches) and all(matches)
+
+
+def numbers_with_gaps(series: pd.Series) -> NDArray[np.float64]:
+    """Return a column as float64 numbers, with NaN for missing. The result may be a view."""
     dtype = series.dtype
     if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
-        values = np.asarray(series.values, dtype=np.float64)
-    elif is_numeric(series):
-        present = series.notna().to_numpy()
-        values = np.full(len(series), np.nan)
+        return np.asarray(series.values, dtype=np.float64)
+    present, values = series.notna().to_numpy(), np.full(len(series), np.nan)
+    if present.any():
+        if not is_numeric(series):
+            raise ValueError(_not_numbers(series))
         values[present] = series[present].to_numpy(dtype=np.float64)
-    else:
-        raise ValueError(_not_numbers(series))
-    if not np.isfinite(values).all():
+    return values
+
+
+def numeric_values(series: pd.Series) -> NDArray[np.float64]:
+    """Return a column as finite float64 numbers. The result may be a view of the input."""
+    if not np.isfinite(values := numbers_with_gaps(series)).all():
         raise ValueError(_not_finite(series.name, values))
     return values
 

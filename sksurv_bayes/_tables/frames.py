@@ -69,7 +69,7 @@ def pick_columns(estimator: Any, X: Any, needed: list[str]) -> pd.DataFrame:
     position = {name: place for place, name in enumerate(names)}
     if missing := [name for name in needed if name not in position]:
         raise ValueError(
-            f"X lacks the columns {missing[:10]}, which the formula uses. Its columns are "
+            f"X lacks the columns {missing[:10]}, which the model uses. Its columns are "
             f"{names[:10]}{' and more' if len(names) > 10 else ''}."
         )
     return frame.take([position[name] for name in needed], axis=1)

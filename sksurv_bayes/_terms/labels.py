@@ -13,6 +13,8 @@ from sksurv_bayes._terms.level_tags import decode_levels, encode_levels
 from sksurv_bayes._terms.variables import Table, Unseen, Variable, refuse_missing_labels
 from sksurv_bayes._typing import Floats, Ints
 
+MISSING = "(missing)"
+
 
 @dataclass(frozen=True)
 class LabelCodes:
@@ -20,7 +22,8 @@ class LabelCodes:
 
     With several `variables` a label is a tuple. Users know them by their `title`. The column
     that a FrailtyEncoder makes is `tagged`. Dummies and strata also know each label's `shares` of
-    the training rows, and the `declared` labels that had none.
+    the training rows, and the `declared` labels that had none. If it `takes_missing`, a missing
+    value is the label `MISSING`.
     """
 
     variables: tuple[Variable, ...]
@@ -29,14 +32,20 @@ class LabelCodes:
     tagged: bool = False
     shares: tuple[float, ...] | None = field(default=None, compare=False)
     declared: tuple[Any, ...] = ()
+    takes_missing: bool = False
 
     @classmethod
     def learn(
-        cls, table: Table, variables: Sequence[Variable], tagged_as: str | None = None
+        cls,
+        table: Table,
+        variables: Sequence[Variable],
+        tagged_as: str | None = None,
+        *,
+        takes_missing: bool = False,
     ) -> tuple["LabelCodes", Ints]:
         """Find the labels that occur in the table's rows, and return them with the rows' codes."""
         title = tagged_as or ", ".join(one.name for one in variables)
-        codes, labels = _factorize(table, variables)
+        codes, labels = _factorize(table, variables, takes_missing)
         refuse_missing_labels(codes, title)
         codes = table.chosen(codes)
         if len(table) < len(table.frame):
@@ -44,7 +53,8 @@ class LabelCodes:
             labels = [labels[code] for code in used]
         if tagged_as:
             labels = decode_levels(map(str, labels))
-        return cls(tuple(variables), tuple(labels), title, bool(tagged_as)), codes
+        found = cls(tuple(variables), tuple(labels), title, bool(tagged_as))
+        return replace(found, takes_missing=takes_missing), codes
 
     @property
     def name(self) -> str:
@@ -62,7 +72,7 @@ class LabelCodes:
 
     def known_codes(self, table: Table, kind: str) -> Ints:
         """Look up each row's label. An unseen one, if it may pass, gets a code past the others."""
-        codes, labels = _factorize(table, self.variables)
+        codes, labels = _factorize(table, self.variables, self.takes_missing)
         refuse_missing_labels(codes, self.title)
         known, codes = self._index.codes(labels), table.chosen(codes)
         if (known[codes] >= 0).all():
@@ -91,7 +101,7 @@ class LabelCodes:
 
     def codes_or_new(self, table: Table) -> tuple[Ints, Ints]:
         """Look up each row's label. A new one gets -1, and a number made from the label alone."""
-        codes, labels = _factorize(table, self.variables)
+        codes, labels = _factorize(table, self.variables, self.takes_missing)
         known, codes = self._index.codes(labels), table.chosen(codes)
         self._index.warn_of_other_type(labels, known, self.title)
         numbers = np.zeros(len(known), dtype=np.int64)
@@ -109,8 +119,14 @@ class LabelCodes:
         return {name: value for name, value in vars(self).items() if name != "_index"}
 
 
-def _factorize(table: Table, variables: Sequence[Variable]) -> tuple[Ints, list[Any]]:
+def _factorize(
+    table: Table, variables: Sequence[Variable], takes_missing: bool
+) -> tuple[Ints, list[Any]]:
     each = [table.labels(one) for one in variables]
+    for place, (codes, labels) in enumerate(each if takes_missing else ()):
+        if (codes < 0).any():
+            more = labels if MISSING in labels else [*labels, MISSING]
+            each[place] = np.where(codes < 0, more.index(MISSING), codes), more
     if len(each) == 1:
         return each[0]
     for variable, (codes, _) in zip(variables, each, strict=True):

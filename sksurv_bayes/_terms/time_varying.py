@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
 from scipy.linalg import helmert
 
 from sksurv_bayes._terms.base import TermBlock
+from sksurv_bayes._terms.half_ranks import half_ranks
 from sksurv_bayes._terms.variables import Table
 from sksurv_bayes._typing import Floats
 
@@ -20,7 +20,6 @@ MOST_CUTS = 100
 N_PERIODS = 20
 # A line and cosines, whose amplitudes fall as those of an integrated random walk do.
 N_FUNCTIONS, _DECAY = 8, 2
-_CLOCK_KNOTS = 7  # The share of the events so far is smoothed, or an effect would have its kinks.
 _TABLE_POINTS = 200
 
 
@@ -28,11 +27,13 @@ _TABLE_POINTS = 200
 class TimeShape:
     """Functions of time, a column each, with their means `by_period` between the `cuts`.
 
-    Smooth ones also have a table of their `values` at `times`.
+    The periods have these `shares` of the events. Smooth functions also have a table of their
+    `values` at `times`.
     """
 
     cuts: Floats
     by_period: Floats
+    shares: Floats
     times: Floats | None = None
     values: Floats | None = None
 
@@ -89,7 +90,7 @@ def step_shape(cuts: Floats, times: Floats, events: Floats) -> TimeShape:
     """Give each period a free value. `times` are distinct, and have so many `events`."""
     contrasts = helmert(len(cuts) + 1).T
     shares = np.bincount(np.searchsorted(cuts, times), events, len(contrasts)) / events.sum()
-    return TimeShape(cuts, contrasts - shares @ contrasts)
+    return TimeShape(cuts, contrasts - shares @ contrasts, shares)
 
 
 def smooth_shape(
@@ -98,11 +99,8 @@ def smooth_shape(
     """Lay out smooth functions whose variances over the events add up to 1."""
     shares = events / events.sum()
     if len(times) == 1:
-        return TimeShape(np.empty(0), np.empty((1, 0)), times, np.empty((1, 0)))
-    ranks = np.cumsum(shares) - shares / 2
-    knots = np.unique(np.searchsorted(ranks, np.linspace(ranks[0], ranks[-1], _CLOCK_KNOTS)))
-    ranks = PchipInterpolator(times[knots], ranks[knots])(times)
-    clock = np.mean([(axis - axis[0]) / (axis[-1] - axis[0]) for axis in (ranks, times)], axis=0)
+        return TimeShape(np.empty(0), np.empty((1, 0)), shares, times, np.empty((1, 0)))
+    clock = half_ranks(times, shares)
     # The margin keeps rounding in the weights from moving a cut.
     ends = np.flatnonzero(np.diff(np.floor(clock * n_periods * (1 - 1e-9))))
     starts = np.append(0, ends[times[ends] > 0] + 1)  # The instant 0 is no period.
@@ -113,6 +111,8 @@ def smooth_shape(
     values -= shares @ values
     values /= np.sqrt(shares @ (values**2).sum(axis=1))
     totals = np.add.reduceat(values * shares[:, None], starts)
-    by_period = totals / np.add.reduceat(shares, starts)[:, None]
+    shares = np.add.reduceat(shares, starts)
     kept = np.unique(np.searchsorted(clock, np.linspace(0, clock[-1], _TABLE_POINTS)))
-    return TimeShape(times[starts[1:] - 1], by_period, times[kept], values[kept])
+    return TimeShape(
+        times[starts[1:] - 1], totals / shares[:, None], shares, times[kept], values[kept]
+    )

@@ -92,12 +92,14 @@ class Unseen:
     """Lets a declared category, or `any_label`, pass though it had no training rows.
 
     What was `met` is noted by its `LabelCodes`, as a mask and the labels. Such a row is coded as
-    the average of the known labels, or as the one in `stand_ins`.
+    the average of the known labels, or as the one in `stand_ins`. The rows in which a number is
+    missing, though it never was in training, are in `gaps`.
     """
 
     any_label: bool
     stand_ins: dict[Any, int] = field(default_factory=dict)
     met: dict[Any, tuple[Bools, list[Label]]] = field(default_factory=dict)
+    gaps: dict[str, Bools] = field(default_factory=dict)
 
 
 class Table:
@@ -110,6 +112,7 @@ class Table:
         self, frame: pd.DataFrame, rows: Ints | None = None, unseen: Unseen | None = None
     ) -> None:
         self.frame, self.rows, self.unseen = frame, rows, unseen
+        self.features: dict[str, Floats] = {}  # By column, for the terms that share them.
         self._labels: dict[Variable, tuple[Ints, list[Label]]] = {}
 
     def __len__(self) -> int:

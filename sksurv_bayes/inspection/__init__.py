@@ -1,6 +1,7 @@
 """What a fitted estimator, Pipeline or search says about its columns, and checks of its fit."""
 
 from sksurv_bayes.inspection._effects import partial_dependence, treatment_effect
+from sksurv_bayes.inspection._importance import term_importance
 from sksurv_bayes.inspection._marginal import marginal_survival
 from sksurv_bayes.inspection._proportional_hazards import check_proportional_hazards
 from sksurv_bayes.inspection._residuals import residuals
@@ -14,6 +15,7 @@ __all__ = [
     "residuals",
     "smooth_effect",
     "spatial_effect",
+    "term_importance",
     "time_varying_effect",
     "treatment_effect",
 ]

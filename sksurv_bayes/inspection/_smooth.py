@@ -48,6 +48,7 @@ def smooth_effect(
         The raw table. It sets the default grid, and does not change the effect.
     column : str or int
         A raw column with a smooth. A linear column gives its line, and a text column its levels.
+        For `~sksurv_bayes.AutoCoxPH` it is the main effect, at the other columns' averages.
     grid : array-like, optional
         Values in the column's own units. By default, 100 even steps over its range in X.
     simultaneous : bool, default=False
@@ -178,25 +179,33 @@ def _isolate(fitted: Fitted, table: RawTable, grid: pd.DataFrame) -> DenseEffect
 
     trial = _trial_values(table, grid)
     moved = encode(trial, np.zeros(len(trial), dtype=int))
-    columns = _whole_smooths(fitted.encoding, _varies(moved.dense))
+    columns = _whole_terms(fitted.encoding, _varies(moved.dense), names)
     if not columns.any():
         raise ValueError(_no_effect(names, moved, layout))
 
     count = min(len(table.frame), _TRIAL_ROWS)
     others = np.linspace(0, len(table.frame) - 1, count).astype(int)
     # Two values, since an interaction vanishes where one of its columns is 0.
-    for value in (0, -1):
-        if _varies(encode(trial.iloc[[value] * count], others).dense)[columns].any():
-            raise ValueError(
-                f"The effect of {' and '.join(map(repr, names))} cannot be told apart from other "
-                "columns. For a surface, give all its coordinates to spatial_effect. For an "
-                "interaction, name the other column in by=, or "
-                "use partial_dependence, which averages over the other columns."
-            )
+    first, last = (encode(trial.iloc[[value] * count], others).dense for value in (0, -1))
+    mixed = np.zeros_like(columns)  # Each column of a rotated ridge is a sum over all its inputs.
+    for block in layout.blocks:
+        mixed[block.span] = block.rotation is not None
+    if np.where(mixed, _varies(first - last), _varies(first) | _varies(last))[columns].any():
+        raise ValueError(
+            f"The effect of {' and '.join(map(repr, names))} cannot be told apart from other "
+            "columns. For a surface, give all its coordinates to spatial_effect. For an "
+            "interaction, name the other column in by=, or "
+            "use partial_dependence, which averages over the other columns."
+        )
     rows = encode(grid, np.zeros(len(grid), dtype=int))
     own = {term.name for term in layout.blocks if columns[term.span].any()}
     beyond = {name: block for name, block in rows.beyond_span.items() if name in own}
-    return DenseEffect(np.flatnonzero(columns), rows.dense[:, columns], beyond)
+    design = rows.dense
+    if (mixed & columns).any():
+        usual = encode(table.frame[names], np.zeros(len(table.frame), dtype=int))
+        design = design - mixed * usual.dense.mean(axis=0)
+        beyond = {name: own - usual.beyond_span[name].mean(axis=0) for name, own in beyond.items()}
+    return DenseEffect(np.flatnonzero(columns), design[:, columns], beyond)
 
 
 def _trial_values(table: RawTable, grid: pd.DataFrame) -> pd.DataFrame:
@@ -215,12 +224,24 @@ def _varies(values: Floats) -> Bools:
     return np.ptp(values, axis=0) > 1e-9 * np.abs(values).max(axis=0, initial=1e-3)
 
 
-def _whole_smooths(encoding: Encoding, columns: Bools) -> Bools:
-    """Add the rest of any smooth that has a column among `columns`."""
+def _whole_terms(encoding: Encoding, columns: Bools, names: list[str]) -> Bools:
+    """Add the rest of any smooth that has a column among `columns`.
+
+    A pair with another column is left out, since it is 0 at the average of that.
+    """
     for term, places in encoding.curves():
-        if term.kind != "ridge" and columns[places].any():
+        if term.kind == "pair":
+            columns[places] = columns[places].any() and all(
+                _is_among(one, names) for one in term.inputs
+            )
+        elif term.kind != "ridge" and columns[places].any():
             columns[places] = True
     return columns
+
+
+def _is_among(column: str, names: list[str]) -> bool:
+    """A ColumnTransformer may have given it a prefix."""
+    return any(column == name or column.endswith(f"__{name}") for name in names)
 
 
 def _no_effect(names: list[str], moved: Rows, layout: Layout) -> str:
@@ -232,7 +253,7 @@ def _no_effect(names: list[str], moved: Rows, layout: Layout) -> str:
         return f"{subject} gives the strata, which have baselines only. See baseline_hazard."
     return (
         f"{subject} has no fitted effect: it is an offset, was constant in training, or is "
-        "dropped by a step. Choose a column that the model uses."
+        "left out or dropped by a step. Choose a column that the model uses."
     )
 
 

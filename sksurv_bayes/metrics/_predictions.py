@@ -35,7 +35,7 @@ class OwnPredictions:
 
     def risks(self) -> tuple[Floats, Floats]:
         """Return what ranks rows within `strata`, with a row a period, and the periods' cuts."""
-        return self._fitted.posterior.moments.mean_by_period(self._rows)
+        return self._fitted.fit.risks_by_period(self._rows)
 
     def cumulative_hazard(self, times: Floats) -> Floats:
         """Return minus the log of the survival curves, with a column for each rising time."""

@@ -16,7 +16,12 @@ from sksurv_bayes.plotting._effects import (
     plot_surface,
     plot_time_varying_effect,
 )
-from sksurv_bayes.plotting._parameters import plot_frailties, plot_hazard_ratios, plot_sd
+from sksurv_bayes.plotting._parameters import (
+    plot_frailties,
+    plot_hazard_ratios,
+    plot_sd,
+    plot_term_importance,
+)
 
 __all__ = [
     "plot_baseline_hazard",
@@ -32,5 +37,6 @@ __all__ = [
     "plot_smooth",
     "plot_surface",
     "plot_survival",
+    "plot_term_importance",
     "plot_time_varying_effect",
 ]

@@ -9,6 +9,7 @@ from sksurv_bayes import _canvas as canvas
 from sksurv_bayes._canvas import MOST_NAMES, Axes
 from sksurv_bayes._estimators.fitted import unwrap
 from sksurv_bayes._typing import Floats
+from sksurv_bayes.inspection import term_importance
 
 # Log hazard ratios are drawn up to this size, past which a log axis overflows.
 _LARGEST_EFFECT = 200.0
@@ -150,6 +151,42 @@ def plot_sd(model: Any, term: str | None = None, *, level: float = 0.95, ax: Any
     labels = ["Posterior", f"{canvas.percent(level)} interval", "Prior"]
     canvas.legend(ax, [after, area, before], labels)
     return canvas.label_axes(ax, f"Standard deviation of {canvas.short(term)}", "Density")
+
+
+def plot_term_importance(
+    model: Any, X: Any, top: int = 15, *, level: float = 0.95, ax: Any = None
+) -> Axes:
+    """Draw the terms with the largest shares of the log hazard's variation.
+
+    Parameters
+    ----------
+    model, X, level
+        As in `~sksurv_bayes.inspection.term_importance`.
+    top : int, default=15
+        How many terms to draw.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+    """
+    if not isinstance(top, int | np.integer) or top < 1:
+        raise ValueError(f"top must be a positive whole number; got {top!r}.")
+    table = 100 * term_importance(model, X, level)
+    if table.empty:
+        raise ValueError("The model has no term to plot.")
+    shown, rest = table.iloc[:top], table["mean"].iloc[top:]
+    ax = canvas.axes_or_new(ax, len(shown) + 1)
+    canvas.intervals(ax, shown.index, shown)
+    ax.set_xlim(left=-0.015 * shown["upper"].max())
+    ax.grid(axis="x", color="0.9")
+    ax.set_axisbelow(True)
+    note = f"\nThe other {len(rest):,} terms have {rest.sum():.0f}% together" * bool(len(rest))
+    return canvas.label_axes(
+        ax, f"Share of the variation (%), with {canvas.percent(level)} interval{note}"
+    )
 
 
 def _leave_off_the_scale(ax: Axes, logs: Floats) -> None:

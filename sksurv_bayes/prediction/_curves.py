@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from sksurv_bayes._estimators.fitted import hazards_by_cause
 from sksurv_bayes._hazards.block import HazardBlock, all_causes
 from sksurv_bayes._hazards.caution import Caution
+from sksurv_bayes._hazards.quick import QuickCurves, failing
 from sksurv_bayes._hazards.rows import Hazards, for_each_block, with_bands
-from sksurv_bayes._hazards.times import read_row_times, read_times
+from sksurv_bayes._hazards.times import TIMES_AT_ONCE, read_row_times, read_times
 from sksurv_bayes._posterior.tables import (
     Results,
     Summary,
@@ -21,7 +22,8 @@ from sksurv_bayes._posterior.tables import (
     tail_probability,
 )
 from sksurv_bayes._tables import describe_rows
-from sksurv_bayes._typing import Bools, Floats
+from sksurv_bayes._threads import chunks
+from sksurv_bayes._typing import Bools, Floats, Ints
 from sksurv_bayes.exceptions import ApproximationWarning
 
 # With fewer effective draws than this, a band shrinks to a point.
@@ -64,15 +66,55 @@ def survival_curves(
     causes, times = hazards_by_cause(model, X), read_times(times)
     n_rows = len(causes[0])
     survived = None if given is None else read_row_times(given, n_rows, "given")
-    doubtful = np.zeros(n_rows, dtype=bool)
+    causes[0].warn_past_follow_up(times)
+    if survived is None or not survived.any():
+        summary = _from_the_start(causes, times, level)
+    else:
+        summary = _from_given(causes, times, survived, level)
+    return long_form(summary, {"row": np.arange(n_rows), "time": times})
 
-    def from_the_start(results: Results, blocks: list[HazardBlock]) -> None:
+
+def _from_the_start(causes: list[Hazards], times: Floats, level: float) -> Summary:
+    """Use the moments where they serve, and the draws elsewhere."""
+    first, shape = causes[0], (len(causes[0]), len(times))
+    results, holds = Results(shape), np.zeros(shape, dtype=bool)
+
+    def from_moments(columns: Ints, positions: Ints, curves: QuickCurves) -> None:
+        cells = positions if len(columns) == len(times) else np.ix_(positions, columns)
+        results[cells], holds[cells] = curves.survival(tail_probability(level))
+
+    for part in chunks(len(times), TIMES_AT_ONCE) if len(causes) == 1 else ():
+        first.quickly(times[part], partial(from_moments, np.arange(part.start, part.stop)))
+    if holds.any():
+        holds &= ~first.has_next_jump(times)
+    for rows, columns in failing(holds):
+        models, cells = [one.of(one.rows.take(rows)) for one in causes], np.ix_(rows, columns)
+        found = with_bands(partial(_of_draws, times[columns], level), models, times[columns])
+        for name, values in results.columns.items():
+            values[cells] = np.where(holds[cells], values[cells], found[name])
+    if holds.any() and not holds.all():  # Where the two meet, a curve must not rise.
+        order = np.argsort(times)
+        for values in (results.columns[name] for name in ("mean", "lower", "upper")):
+            values[:, order] = np.minimum.accumulate(values[:, order], axis=1)
+    return results.columns
+
+
+def _of_draws(times: Floats, level: float, causes: list[Hazards]) -> Summary:
+    results = Results((len(causes[0]), len(times)))
+
+    def visit(blocks: list[HazardBlock]) -> None:
         for column, total in enumerate(all_causes(block.cumulative(times) for block in blocks)):
             survival = np.exp(np.negative(total, out=total), out=total)
             results[blocks[0].positions, column] = summarise_draws(survival, level)
 
-    def from_given(results: Results, blocks: list[HazardBlock]) -> None:
-        assert survived is not None
+    for_each_block(causes, visit)
+    return results.columns
+
+
+def _from_given(causes: list[Hazards], times: Floats, survived: Floats, level: float) -> Summary:
+    doubtful = np.zeros(len(survived), dtype=bool)
+
+    def visit(results: Results, blocks: list[HazardBlock]) -> None:
         rows, start = blocks[0].positions, survived[blocks[0].positions]
         weights, doubtful[rows] = _weights(np.sum([b.cumulative_at_own(start) for b in blocks], 0))
         since = all_causes(block.cumulative_since(start, times) for block in blocks)
@@ -80,22 +122,19 @@ def survival_curves(
             results[rows, column] = _summarise_weighted(np.exp(-total), weights, level)
 
     def summarise(models: list[Hazards]) -> Summary:
-        results = Results((n_rows, len(times)))
-        for_each_block(models, partial(from_the_start if given is None else from_given, results))
+        results = Results((len(survived), len(times)))
+        for_each_block(models, partial(visit, results))
         return results.columns
 
-    causes[0].warn_past_follow_up(times)
-    summary = with_bands(
-        summarise, causes, times, Caution(fading=survived is None or not survived.any())
-    )
+    summary = with_bands(summarise, causes, times, Caution(fading=False))
     if doubtful.any():
         warnings.warn(
             f"The model gives almost no chance of surviving to `given` ({describe_rows(doubtful)}),"
             " so those curves are rough. Check those rows, and the unit of `given`.",
             ApproximationWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
-    return long_form(summary, {"row": np.arange(n_rows), "time": times})
+    return summary
 
 
 def _weights(cumulative: Floats) -> tuple[Floats, Bools]:

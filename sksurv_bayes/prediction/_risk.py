@@ -33,6 +33,8 @@ def risk_scores(
     """
     fitted = unwrap(model)
     rows = fitted.rows(X)
-    if time is not None:
+    if time is None:
+        rows = fitted.fit.for_ranking(rows)
+    else:
         rows = rows.at_times(fitted.posterior.layout, read_row_times(time, len(rows), "time"))
     return pd.DataFrame(fitted.posterior.risk_summary(rows, level), index_of(X))

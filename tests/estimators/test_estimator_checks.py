@@ -12,7 +12,7 @@ from sklearn.utils.estimator_checks import (
     parametrize_with_checks,
 )
 
-from sksurv_bayes import make_target
+from sksurv_bayes import AutoCoxPH, make_target
 
 
 def as_survival(y):
@@ -46,10 +46,14 @@ class Monotone(TakesPlainY, ESTIMATORS[3]):
     pass
 
 
+class Auto(TakesPlainY, AutoCoxPH):
+    pass
+
+
 # The checks' data have few distinct times, and columns that separate them.
 @pytest.mark.filterwarnings("ignore::sksurv_bayes.exceptions.DataWarning")
 @pytest.mark.filterwarnings("ignore::sksurv_bayes.exceptions.ApproximationWarning")
-@parametrize_with_checks([Cox(), GammaProcess(), Piecewise(), Monotone()])
+@parametrize_with_checks([Cox(), GammaProcess(), Piecewise(), Monotone(), Auto()])
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 

@@ -212,8 +212,8 @@ def test_a_job_too_large_for_memory_is_refused_with_its_size(models, monkeypatch
 def test_too_many_dense_coefficients_are_refused(monkeypatch):
     monkeypatch.setattr(_memory, "total_memory", lambda: 1e15)
     rows = np.arange(22_000)
-    table = pd.DataFrame({"a": rows // 2, "b": rows % 11_001})
-    model = make_pipeline(FrailtyEncoder(["a", "b"]), BayesianCoxPH())
+    table = pd.DataFrame({"a": rows // 2, "b": rows % 11_001, "x": rows % 3})
+    model = make_pipeline(FrailtyEncoder(["a", "b"], slope="x"), BayesianCoxPH())
     with pytest.raises(MemoryError, match="limit of 10,000 dense coefficients"):
         model.fit(table, make_target(1 + rows, rows % 2))
 

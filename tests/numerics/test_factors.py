@@ -85,12 +85,28 @@ def test_with_a_bin_for_each_time_the_grouped_form_is_exact(kind, formula, entry
 def test_what_coarse_bins_miss_is_put_into_the_determinant(monkeypatch):
     X, y = grouped_data(300, 12)
     estimator = BayesianCoxPH(formula="x + frailty(g) + strata(pair)")
+    monkeypatch.setattr(layout, "_are_linked", lambda *_: False)  # As with slopes.
     factor, sums, position, exact = both_forms(
         estimator, X.assign(pair=X["g"] // 2), y, monkeypatch
     )
     expected = np.linalg.slogdet(exact)[1]
     binned = factor.schur.log_determinant - sums.hessian(position).binning.log_determinant
     assert abs(factor.log_determinant - expected) < 0.1 * abs(binned - expected)
+
+
+@pytest.mark.parametrize("entry", [False, True])
+def test_linked_levels_in_small_strata_have_their_exact_diagonal(entry, monkeypatch):
+    X, y = grouped_data(100, 6)
+    time = np.ceil(np.minimum(y["time"], 2) * 5)
+    y = make_target(time, y["event"], np.floor(time / 2) if entry else None)
+    estimator, X = BayesianCoxPH(formula="x + frailty(g) + strata(s)"), X.assign(s=X["g"] % 20)
+    dense, _ = latent_model(estimator, X, y)
+    monkeypatch.setattr(layout, "MOST_DENSE_LEVELS", 0)
+    monkeypatch.setattr(layout, "_DENSE_WORK_WITH_STRATA", 0)
+    sums, at = latent_model(estimator, X, y)[0], np.random.default_rng(1).normal(0, 0.3, 101)
+    found, exact = sums.hessian(sums.position(at)), dense.hessian(dense.position(at))[1:, 1:]
+    assert_allclose(found.levels.diagonal(), exact.diagonal(), atol=1e-9)
+    assert_allclose(found.times(np.eye(100)), exact, atol=1e-9)
 
 
 @pytest.mark.parametrize("formula", FORMULAS)

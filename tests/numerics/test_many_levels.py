@@ -17,6 +17,8 @@ from sksurv_bayes import (
     GammaProcessPH,
     MonotoneSplinePH,
     PiecewiseExponentialPH,
+    load,
+    save,
 )
 from sksurv_bayes._estimators import latent_model
 from sksurv_bayes._inference.integration import reuse
@@ -35,6 +37,11 @@ CASES = {
         {"n_groups": 200, "size": 5, "second_sd": 0.5},
         [FrailtyEncoder(["g", "h"])],
         BayesianCoxPH(),
+    ),
+    "crossed piecewise": (
+        {"n_groups": 200, "size": 5, "second_sd": 0.5},
+        [FrailtyEncoder(["g", "h"])],
+        PiecewiseExponentialPH(n_intervals=5),
     ),
     "slopes": (
         {"n_groups": 120, "size": 12, "slope_sd": 0.6},
@@ -64,16 +71,18 @@ def test_both_forms_agree(case, monkeypatch):
     dense = clone(make_pipeline(*steps, estimator)).fit(X, y)
     monkeypatch.setattr(latent_model, "MOST_DENSE_LEVELS", 0)
     low_rank = clone(dense).fit(X, y)
-    assert [m[-1].diagnostics_["hessian"] for m in (dense, low_rank)] == ["dense", "low-rank"]
+    form = "iterative" if case in ("strata", "crossed", "crossed piecewise") else "low-rank"
+    assert [m[-1].diagnostics_["hessian"] for m in (dense, low_rank)] == ["dense", form]
+    of_levels = 0.02 if form == "iterative" else 0.01  # Its probes have noise.
 
     assert_agree(low_rank[-1].summary(), dense[-1].summary())
     found, expected = low_rank[-1].posterior_, dense[-1].posterior_
     assert_agree(found.sd_summary(), expected.sd_summary())
     for term in expected.terms:
         if term.startswith("frailty"):
-            assert_agree(found.term_summary(term), expected.term_summary(term))
+            assert_agree(found.term_summary(term), expected.term_summary(term), of_levels)
     rows = X.iloc[:40].assign(g=np.where(np.arange(40) < 30, X["g"].iloc[:40], -1))
-    assert_agree(risk_scores(low_rank, rows), risk_scores(dense, rows))
+    assert_agree(risk_scores(low_rank, rows), risk_scores(dense, rows), of_levels)
     # Curves come from draws, and the two fits' draws are not the same.
     curves = [survival_curves(model, rows, [0.6, 1.0]) for model in (low_rank, dense)]
     assert_allclose(curves[0]["mean"], curves[1]["mean"], atol=0.01)
@@ -97,12 +106,41 @@ def test_both_forms_agree_with_many_small_strata(nested, monkeypatch):
     low_rank = model.fit(X, y)[-1]
     assert_agree(low_rank.summary(), dense.summary())
     assert_agree(low_rank.posterior_.sd_summary(), dense.posterior_.sd_summary(), means=0.02)
+    levels = [one.posterior_.term_summary("frailty(g)") for one in (low_rank, dense)]
+    assert_agree(*levels, means=0.03, sds=0.04 if nested else 0.02)
+
+
+@pytest.mark.filterwarnings("ignore:A frailty's small groups")
+@pytest.mark.parametrize("design", ["crossed", "nested", "three, in strata"])
+def test_both_forms_agree_with_two_large_groupings(design, monkeypatch, tmp_path):
+    X, y = grouped_data(200, 8)
+    generator = np.random.default_rng(3)
+    X["h"] = X["g"] // 3 if design == "nested" else generator.integers(150, size=len(X))
+    X["site"], X["stratum"] = generator.integers(20, size=(2, len(X)))
+    X["size"] = generator.normal(size=150)[X["h"]]
+    y["time"] *= np.exp(generator.normal(0, 0.4, 150))[X["h"]]
+    formula = "x + size + frailty(g) + frailty(h)" + " + frailty(site) + strata(stratum)" * (
+        "three" in design
+    )
+    dense = BayesianCoxPH(formula=formula, n_nodes=3).fit(X, y)
+    monkeypatch.setattr(latent_model, "MOST_DENSE_LEVELS", 0)
+    save(clone(dense).fit(X, y), tmp_path / "model")
+    found = load(tmp_path / "model")
+    assert (dense.diagnostics_["hessian"], found.diagnostics_["hessian"]) == ("dense", "iterative")
+    assert_agree(found.summary(), dense.summary(), means=0.02, sds=0.02)
+    assert_agree(found.posterior_.sd_summary(), dense.posterior_.sd_summary(), means=0.06, sds=0.04)
+    assert_agree(risk_scores(found, X[:80]), risk_scores(dense, X[:80]), means=0.05, sds=0.03)
+    draws = found.posterior_.sample(4000, random_state=0)
+    pair = [f"frailty({name})[{X[name][0]}]" for name in "gh"]
+    expected = dense.posterior_.sample(4000, random_state=0)[pair].sum(axis=1).std()
+    assert draws[pair].sum(axis=1).std() == pytest.approx(expected, rel=0.06)
 
 
 @pytest.mark.filterwarnings("ignore:A frailty's small groups")
 def test_strata_too_small_for_the_bins_warn(monkeypatch):
     monkeypatch.setattr(latent_model, "MOST_DENSE_LEVELS", 0)
     monkeypatch.setattr(binned_risk_sets, "MOST_BINS", 64)
+    monkeypatch.setattr(latent_model, "_are_linked", lambda *_: False)  # As with slopes.
     model, X, y = with_strata(700, nested=False)
     with pytest.warns(ApproximationWarning, match="strata are too small"):
         model.fit(X, y)

@@ -166,7 +166,14 @@ def _related():
     return model, X, sb.make_target(np.ceil(4 * time) / 4, cause > 0)
 
 
+def _auto():
+    X, time, cause = make_table()
+    X = X[["age", "treated", "arm", "patient"]].assign(age=X["age"].where(X["a"] < 1))
+    return sb.AutoCoxPH(groups="patient"), X, sb.make_target(time, cause > 0)
+
+
 CASES = {
+    "auto": _auto,
     "changing": _changing,
     "related": _related,
     "sandwich": _sandwich,

@@ -14,9 +14,9 @@ from sksurv_bayes._typing import Floats
 # The share of each of two corrections that counts as its error. They are rules of thumb, and
 # methods/corrections.md#the-error-estimate sets the estimate beside the true error.
 _ROW_CORRECTION_ERROR, _INTERVAL_GAIN_ERROR = 0.1, 0.3
-# So are these: the factor fits small strata and nested pairs, and a level with less variance of its
-# own has over five events.
-_CONFOUNDING_ERROR, _SKEWED_LEVEL = 0.035, 0.2
+# So are these: the factor fits small strata and nested pairs, and the variance, below which a level
+# is soon normal, fits 2,000 groups of ten in 1,000 strata.
+_CONFOUNDING_ERROR, _SKEWED_LEVEL = 0.035, 0.3
 
 
 class ConditionalFit:
@@ -69,7 +69,7 @@ class ConditionalFit:
             return 0.0
         own = 1 / effective.own_precision
         shared = np.clip(self.mode.factor.variances[effective.levels] / own - 1, 0.0, 1.0)
-        size = float(shared.mean()) * min(float(own.mean()) / _SKEWED_LEVEL, 1.0)
+        size = float(shared.mean()) * min(float(own.mean()) / _SKEWED_LEVEL, 1.0) ** 2
         return _CONFOUNDING_ERROR * size * self.mode.sums.shape.n_sharing**0.5
 
     @cached_property

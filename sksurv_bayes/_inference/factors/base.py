@@ -86,3 +86,8 @@ class Cholesky:
     def solve(self, values: Floats) -> Floats:
         """Multiply by the inverse."""
         return lapack.dpotrs(self.lower, values, 1)[0] if values.size else values.copy()
+
+
+def fixed_signs(n_rows: int, n_columns: int, seed: int = 0) -> Floats:
+    """Return columns of ±1. They are the same at every θ, which keeps the evidence smooth."""
+    return np.random.default_rng(seed).integers(2, size=(n_rows, n_columns)) * 2.0 - 1.0

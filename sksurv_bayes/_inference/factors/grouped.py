@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sksurv_bayes._inference.factors.base import Cholesky
+from sksurv_bayes._inference.factors.base import Cholesky, fixed_signs
 from sksurv_bayes._inference.factors.schur import SchurComplement, block_matrix
 from sksurv_bayes._priors.precision import Precision
 from sksurv_bayes._sums.interface import GroupedHessian, LevelCovariance, Shape, SplitCovariance
@@ -109,10 +109,9 @@ class GroupedFactor:
         dense, rest = np.hsplit(schur.border_root, [shape.first_level])
         if not thorough or not (count := self._n_covariance_vectors()):
             return SplitCovariance(schur.with_levels(dense), self.level_covariance())
-        signs = _FixedSigns(count)
         if rest.shape[1] > _WHOLE_ROOT * count:
-            rest = rest @ signs(rest.shape[1]) / np.sqrt(count)
-        own = schur.own_noise(signs(shape.size - shape.n_core)) / np.sqrt(count)
+            rest = rest @ fixed_signs(rest.shape[1], count, seed=1) / np.sqrt(count)
+        own = schur.own_noise(fixed_signs(shape.size - shape.n_core, count)) / np.sqrt(count)
         # Within a level the covariance is known, so the vectors' error there is made up.
         by_term, roots = own.reshape(shape.n_eliminated, -1, count), schur.level_roots
         blocks = roots @ roots.transpose(0, 2, 1) - np.einsum("sgk,tgk->gst", by_term, by_term)
@@ -138,8 +137,9 @@ class GroupedFactor:
         assert binning is not None
         assert binning.residual_times is not None
         count, n_others = self._n_vectors(*_FOR_DETERMINANT), shape.n_core - shape.first_level
-        signs, n_rest = _FixedSigns(count), len(schur.border_root) - shape.first_level
-        vectors = schur.level_noise(signs(n_rest), signs(shape.size - shape.n_core))
+        n_rest = len(schur.border_root) - shape.first_level
+        signs = fixed_signs(n_rest + shape.size - shape.n_core, count)
+        vectors = schur.level_noise(signs[:n_rest], signs[n_rest:])
         taken = block_matrix(self._share_taken[:, None, None] * self._residuals)
         products = np.vstack(
             [self._taken_from_others[:, None] * vectors[:n_others], taken @ vectors[n_others:]]
@@ -158,13 +158,3 @@ class GroupedFactor:
 
     def _n_vectors(self, budget: int, least: int, most: int) -> int:
         return min(max(budget // self._shape.n_rows, least), most)
-
-
-class _FixedSigns:
-    """Columns of ±1. They are the same at every θ, which keeps the evidence smooth."""
-
-    def __init__(self, n_columns: int) -> None:
-        self._generator, self._n_columns = np.random.default_rng(0), n_columns
-
-    def __call__(self, n_rows: int) -> Floats:
-        return self._generator.choice([-1.0, 1.0], (n_rows, self._n_columns))

@@ -26,44 +26,22 @@ from sksurv_bayes._typing import Floats
 _SMALL_BLOCK = 32  # Larger ones are worth a call each to a routine that knows they are triangular.
 
 
-class SchurComplement:
-    """The border is the dense coefficients, the other levels and the bins, in that order.
+class Border:
+    """What is left when levels are eliminated: the dense coefficients, other levels and the bins.
 
     The first two are the core. Vectors hold the core and then the eliminated levels: the bins
-    are always integrated out. `matrix.border` is overwritten. `related` holds any entries of the
-    eliminated coefficients outside their levels' blocks.
+    are always integrated out. `_bins_gram` is what the levels have taken from the bins' block.
     """
 
-    def __init__(
-        self, matrix: GroupedHessian, n_core: int, related: sparse.coo_array | None = None
-    ) -> None:
-        blocks, border = matrix.level_blocks, matrix.border
-        self._n_dense, self._n_core = matrix.dense_link.shape[1], n_core
-        self._whiten, self._unwhiten, self.level_roots = _whitening(blocks, related)
-        self._sparse_link = self._whiten @ matrix.sparse_link
-        self._sparse_link_transposed = self._sparse_link.T
-        self._dense_link = self._whiten @ matrix.dense_link
+    _bins_gram: Floats
+    level_roots: Floats
 
-        ones, n_dense = np.ones(len(self._dense_link)), self._n_dense
-        self._sparse_gram, with_dense = alongside(
-            lambda: sparse_gram(self._sparse_link, ones),
-            lambda: (
-                sparse_cross(self._sparse_link, ones, self._dense_link),
-                weighted_gram(self._dense_link),
-            ),
-            self._sparse_link.nnz,
-        )
-        mixed, dense_gram = with_dense
-        border[:n_dense, :n_dense] -= dense_gram
-        border[n_dense:, :n_dense] -= mixed
-        border[:n_dense, n_dense:] -= mixed.T
-        border[n_dense:, n_dense:] -= self._sparse_gram
+    def __init__(self, precision: Floats, n_dense: int, n_core: int) -> None:
+        self._n_dense, self._n_core = n_dense, n_core
         # In reverse order, the factor's first block is the precision given the dense
         # coefficients, and its last that of the core with the bins integrated out.
-        self._reversed = Cholesky(np.ascontiguousarray(border[::-1, ::-1]))
+        self._reversed = Cholesky(np.ascontiguousarray(precision[::-1, ::-1]))
         self.damped = self._reversed.damped
-        of_blocks = -2 * float(np.log(self._whiten.diagonal()).sum())
-        self.log_determinant = of_blocks + self._reversed.log_determinant
 
     @cached_property
     def core(self) -> Cholesky:
@@ -83,15 +61,79 @@ class SchurComplement:
         return self._reversed.variances[::-1][: self._n_core]
 
     @cached_property
-    def own_variances(self) -> Floats:
-        """Each eliminated coefficient's variance, given the border."""
-        return (self.level_roots**2).sum(axis=2).T.ravel()
-
-    @cached_property
     def variances_from_dense(self) -> Floats:
         """What each one's variance owes to the dense coefficients."""
         changes = self._regress(self.border_root[:, : self._n_dense])
         return np.einsum("ij,ij->i", changes, changes)
+
+    def with_levels(self, border: Floats) -> Floats:
+        """Turn columns of the border into vectors, with the levels at their conditional means."""
+        return np.vstack([border[: self._n_core], self._regress(border)])
+
+    def loadings(self, n_modes: int) -> Floats:
+        """Regress the eliminated levels on the core, and on the strongest modes of the bins.
+
+        The modes are independent standard normals, such as the shift of all levels together
+        that the baseline absorbs.
+        """
+        n_core, root = self._n_core, self.border_root
+        bins = root[n_core:, n_core:]
+        by_core = linalg.solve_triangular(root[:n_core, :n_core].T, root[:, :n_core].T).T
+        _, shapes = np.linalg.eigh(bins.T @ self._bins_gram @ bins)
+        modes = root[:, n_core:] @ shapes[:, ::-1][:, :n_modes]
+        return self._regress(np.hstack([by_core, modes]))
+
+    def correlation_root(self) -> sparse.csr_array | None:
+        """Return a root of the eliminated coefficients' correlations given the border, if any."""
+        raise NotImplementedError
+
+    def refinement(self) -> Floats | float:
+        """Return what more work would add to each one's variance."""
+        return 0.0
+
+    def _regress(self, border: Floats) -> Floats:
+        """Return how the eliminated levels' conditional mean moves with the border."""
+        raise NotImplementedError
+
+
+class SchurComplement(Border):
+    """One grouping, eliminated exactly. `matrix.border` is overwritten.
+
+    `related` holds any entries of the eliminated coefficients outside their levels' blocks.
+    """
+
+    def __init__(
+        self, matrix: GroupedHessian, n_core: int, related: sparse.coo_array | None = None
+    ) -> None:
+        blocks, border = matrix.level_blocks, matrix.border
+        self._whiten, self._unwhiten, self.level_roots = _whitening(blocks, related)
+        self._sparse_link = self._whiten @ matrix.sparse_link
+        self._sparse_link_transposed = self._sparse_link.T
+        self._dense_link = self._whiten @ matrix.dense_link
+
+        ones, n_dense = np.ones(len(self._dense_link)), matrix.dense_link.shape[1]
+        self._sparse_gram, with_dense = alongside(
+            lambda: sparse_gram(self._sparse_link, ones),
+            lambda: (
+                sparse_cross(self._sparse_link, ones, self._dense_link),
+                weighted_gram(self._dense_link),
+            ),
+            self._sparse_link.nnz,
+        )
+        mixed, dense_gram = with_dense
+        border[:n_dense, :n_dense] -= dense_gram
+        border[n_dense:, :n_dense] -= mixed
+        border[:n_dense, n_dense:] -= mixed.T
+        border[n_dense:, n_dense:] -= self._sparse_gram
+        super().__init__(border, n_dense, n_core)
+        self._bins_gram = self._sparse_gram[n_core - n_dense :, n_core - n_dense :]
+        of_blocks = -2 * float(np.log(self._whiten.diagonal()).sum())
+        self.log_determinant = of_blocks + self._reversed.log_determinant
+
+    @cached_property
+    def own_variances(self) -> Floats:
+        """Each eliminated coefficient's variance, given the border."""
+        return (self.level_roots**2).sum(axis=2).T.ravel()
 
     @cached_property
     def variances_from_rest(self) -> Floats:
@@ -117,12 +159,7 @@ class SchurComplement:
         whitened -= self._dense_link @ border[:n_dense] + self._sparse_link @ border[n_dense:]
         return np.concatenate([border[:n_core], self._unwhiten @ whitened])
 
-    def with_levels(self, border: Floats) -> Floats:
-        """Turn columns of the border into vectors, with the levels at their conditional means."""
-        return np.vstack([border[: self._n_core], self._regress(border)])
-
     def correlation_root(self) -> sparse.csr_array | None:
-        """Return a root of the eliminated coefficients' correlations given the border, if any."""
         if self._unwhiten.nnz == self._unwhiten.shape[0]:
             return None
         return scale_rows(self._unwhiten, self.own_variances**-0.5)
@@ -153,21 +190,7 @@ class SchurComplement:
         border = linalg.solve_triangular(lower, right[::-1], lower=True)
         return float(np.vdot(whitened, whitened) + np.vdot(border, border))
 
-    def loadings(self, n_modes: int) -> Floats:
-        """Regress the eliminated levels on the core, and on the strongest modes of the bins.
-
-        The modes are independent standard normals, such as the shift of all levels together
-        that the baseline absorbs.
-        """
-        n_core, root, n_others = self._n_core, self.border_root, self._n_core - self._n_dense
-        bins = root[n_core:, n_core:]
-        by_core = linalg.solve_triangular(root[:n_core, :n_core].T, root[:, :n_core].T).T
-        _, shapes = np.linalg.eigh(bins.T @ self._sparse_gram[n_others:, n_others:] @ bins)
-        modes = root[:, n_core:] @ shapes[:, ::-1][:, :n_modes]
-        return self._regress(np.hstack([by_core, modes]))
-
     def _regress(self, border: Floats) -> Floats:
-        """Return how the eliminated levels' conditional mean moves with the border."""
         n_dense = self._n_dense
         linked = self._dense_link @ border[:n_dense] + self._sparse_link @ border[n_dense:]
         return -(self._unwhiten @ linked)

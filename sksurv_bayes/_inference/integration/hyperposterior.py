@@ -28,7 +28,10 @@ _LEVELS_FIRST = 1e6
 
 
 class HyperparameterPosterior:
-    """Evaluates log p(y, θ), starting each search for a mode from the nearest earlier one."""
+    """Evaluates log p(y, θ), starting each search for a mode from the nearest earlier one.
+
+    The first starts from an `earlier` mode, under another prior, if there is one.
+    """
 
     def __init__(
         self,
@@ -40,6 +43,7 @@ class HyperparameterPosterior:
         tol: float,
         max_iter: int,
         on_evaluation: Callable[[], object] = lambda: None,
+        earlier: Mode | None = None,
     ) -> None:
         self._sums, self._prior, self._tol, self._max_iter = sums, prior, tol, max_iter
         self._variational, self._on_evaluation = variational, on_evaluation
@@ -56,6 +60,7 @@ class HyperparameterPosterior:
             self._integrated = integrable_levels(sums, prior.at(prior.start), self._origin)
         self.of_levels = np.array([span.start >= shape.first_level for span in prior.spans], bool)
         self._may_reuse = not variational and not self.of_levels.all()
+        self._earlier = earlier
         self._fits: list[ConditionalFit] = []
         floats_a_fit = 10 * shape.n_rows + 4 * shape.size * shape.n_core
         self._most_fits = min(max(int(_REMEMBERED_FLOATS / floats_a_fit), _FEWEST_FITS), _MOST_FITS)
@@ -100,7 +105,9 @@ class HyperparameterPosterior:
             return mode
 
         if nearest is None:
-            mode = find_mode(self._sums, None)
+            earlier, self._earlier = self._earlier, None
+            sums = self._sums if earlier is None else earlier.sums
+            mode = find_mode(sums, earlier, same_factor=False)
         else:
             close = bool(np.abs(theta - nearest.theta).max() < _CLOSE)
             mode = find_mode(nearest.mode.sums, nearest.mode, same_factor=close)

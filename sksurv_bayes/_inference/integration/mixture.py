@@ -13,7 +13,7 @@ from sksurv_bayes._inference.corrections.conditional import ConditionalFit
 from sksurv_bayes._inference.corrections.effective_penalty import effective_part
 from sksurv_bayes._inference.corrections.skewness import Skew
 from sksurv_bayes._inference.factors.grouped import GroupedFactor
-from sksurv_bayes._inference.factors.schur import SchurComplement
+from sksurv_bayes._inference.factors.schur import Border
 from sksurv_bayes._inference.integration.node import Node
 from sksurv_bayes._inference.result import EliminatedLevels, Mixture
 from sksurv_bayes._sums.interface import Expansion, PosteriorView, SplitCovariance
@@ -113,7 +113,10 @@ def _eliminated_levels(
         from_dense = fit.response[n_core:] ** 2 * _schur(fit).variances_from_dense
         return fit.variances[n_core:] - from_dense
 
-    own_share = np.maximum(typical.variances[n_core:] - explained, 1e-12) / given_dense(typical)
+    refined = (
+        typical.variances[n_core:] + typical.response[n_core:] ** 2 * _schur(typical).refinement()
+    )
+    own_share = np.maximum(refined - explained, 1e-12) / given_dense(typical)
     roots = []
     for fit in skews:
         wanted = np.maximum(own_share * given_dense(fit), 1e-24).reshape(shape.n_eliminated, -1).T
@@ -125,9 +128,10 @@ def _eliminated_levels(
     return EliminatedLevels(intercepts, loadings, np.array(roots), relation)
 
 
-def _schur(fit: ConditionalFit) -> SchurComplement:
-    assert isinstance(fit.mode.factor, GroupedFactor)
-    return fit.mode.factor.schur
+def _schur(fit: ConditionalFit) -> Border:
+    factor = fit.mode.factor
+    assert isinstance(factor, GroupedFactor | Border)
+    return factor if isinstance(factor, Border) else factor.schur
 
 
 def _expansion(fit: ConditionalFit, width: int) -> Expansion:

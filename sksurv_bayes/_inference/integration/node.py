@@ -37,22 +37,17 @@ class Node:
     def slope(self) -> Floats:
         """Differentiate the log density by θ. See methods/hyperparameters.md#the-gradient."""
         shape, fit = self.fit.mode.sums.shape, self.fit
-        squares, variances = self._mode**2, self.core.variances
+        squares, variances = self.mode**2, self.core.variances
         if shape.n_levels:
             variances = np.append(variances, fit.mode.factor.variances[shape.n_core :])
             squares[shape.first_level :] += fit.excess_squares
-        slopes = np.array(
-            [
-                one.prior_slope(value)
-                for one, value in zip(self.prior.hyperparameters, self.theta, strict=True)
-            ]
-        )
+        slopes = self.prior.hyperprior_slope(self.theta)
         for index, (span, of_precision, of_log_determinant) in enumerate(self._derivatives):
             expected = of_precision.diagonal @ squares[span]
             if (rest := of_precision.off_diagonal) is None:
                 expected += of_precision.diagonal @ variances[span]
             else:
-                mode, shift = self._mode[span], fit.shift_from_levels[span]
+                mode, shift = self.mode[span], fit.shift_from_levels[span]
                 expected += mode @ (rest @ (mode + 2 * shift)) + self._trace(span, of_precision)
             slopes[index] += 0.5 * (of_log_determinant - expected)
         if not np.isfinite(slopes).all():
@@ -62,7 +57,7 @@ class Node:
     def curvature(self) -> Floats:
         """Approximate minus the Hessian. See methods/hyperparameters.md#the-average-information."""
         shape, fit = self.fit.mode.sums.shape, self.fit
-        means = np.concatenate([self._mode[: shape.first_level], fit.centre[shape.first_level :]])
+        means = np.concatenate([self.mode[: shape.first_level], fit.centre[shape.first_level :]])
         working = np.zeros((shape.size, len(self.theta)))  # The columns (∂Q/∂θ) W
         for index, (span, of_precision, _) in enumerate(self._derivatives):
             working[span, index] = of_precision.times(means[span])
@@ -73,8 +68,9 @@ class Node:
             whole = working.T @ fit.mode.factor.solve(working)
             posterior = np.where(np.outer(only_core, only_core), posterior, whole)
         information = 0.5 * (working.T @ self.prior_precision.solve(working) - posterior)
-        for index, one in enumerate(self.prior.hyperparameters):
-            information[index, index] += one.prior_curvature(self.theta[index])
+        information += self.prior.hyperprior_curvature(self.theta)
+        if self.prior.hierarchy is not None:
+            return information
         values, vectors = np.linalg.eigh(information)
         return (vectors * np.maximum(values, _LEAST_CURVATURE)) @ vectors.T
 
@@ -89,7 +85,7 @@ class Node:
         return factor.schur.trace(sparse.csr_array(placed, (shape.size - shape.n_core,) * 2))
 
     @cached_property
-    def _mode(self) -> Floats:
+    def mode(self) -> Floats:
         """Eliminated levels stay where the fit has them."""
         mode = self.fit.mode.coefficients
         mode[: len(self.core_shift)] += self.core_shift

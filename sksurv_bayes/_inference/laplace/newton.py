@@ -9,8 +9,15 @@ import numpy as np
 from sksurv_bayes._inference.factors.base import Factor
 from sksurv_bayes._inference.factors.dense import DenseFactor
 from sksurv_bayes._inference.factors.grouped import GroupedFactor
+from sksurv_bayes._inference.factors.iterative import IterativeFactor
 from sksurv_bayes._inference.laplace.penalty import Penalty, Quadratic
-from sksurv_bayes._sums.interface import GroupedHessian, LikelihoodSums, Position
+from sksurv_bayes._sums.interface import (
+    AnyHessian,
+    GroupedHessian,
+    LikelihoodSums,
+    Position,
+    SparseHessian,
+)
 from sksurv_bayes._typing import Floats
 
 # An old Hessian serves while each step cuts the decrement to this share of the last. Four such
@@ -35,7 +42,7 @@ class Mode:
 
     sums: LikelihoodSums
     position: Position
-    hessian: Floats | GroupedHessian
+    hessian: AnyHessian
     factor: Factor
     penalty: Quadratic
     step: Floats
@@ -146,9 +153,11 @@ class NewtonSolver:
         penalty = self._penalty.at(position)
         return _Iterate(position, penalty, position.gradient + penalty.gradient)
 
-    def _factorise(self, hessian: Floats | GroupedHessian, here: _Iterate) -> Factor:
+    def _factorise(self, hessian: AnyHessian, here: _Iterate) -> Factor:
         if isinstance(hessian, GroupedHessian):
             return GroupedFactor(hessian, here.penalty.precision, self._sums.shape)
+        if isinstance(hessian, SparseHessian):
+            return IterativeFactor(hessian, here.penalty.precision, self._sums.shape)
         return DenseFactor(hessian, here.penalty.precision, self._sums.shape)
 
 

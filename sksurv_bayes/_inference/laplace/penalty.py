@@ -41,4 +41,6 @@ class GaussianPenalty:
         distance = position.coefficients - prior.mean
         gradient = -prior.precision.times(distance)
         value = 0.5 * (prior.log_determinant + float(gradient.dot(distance)))
+        if prior.tilt is not None:
+            value, gradient = value + float(prior.tilt.dot(distance)), gradient + prior.tilt
         return Quadratic(value, gradient, prior.precision)

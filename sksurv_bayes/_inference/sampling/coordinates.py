@@ -46,16 +46,17 @@ class NonCentred:
     def log_density(self, point: Floats) -> tuple[float, Floats]:
         """Return the log posterior, up to a constant, and its gradient."""
         size, gradient = len(self._information), np.empty(self.size)
-        theta, hyperparameters = self._theta + point[size:], self._prior.hyperparameters
+        theta = self._theta + point[size:]
         with np.errstate(all="ignore"):
             prior = self._prior.at(theta)
             coefficients, variance, scale = self._coefficients(point, prior)
             position = self._sums.position(self._mixed(coefficients, theta))
-            distance, by_theta = coefficients - prior.mean, np.zeros(len(theta))
+            distance, by_theta = coefficients - prior.mean, self._prior.hyperprior_slope(theta)
             for block, own in self._correlated:
-                position.gradient[block.span], by_theta[own] = block.chain_rule(
+                position.gradient[block.span], through_mix = block.chain_rule(
                     theta[own], coefficients[block.span], position.gradient[block.span]
                 )
+                by_theta[own] += through_mix
             from_prior = prior.precision.times(distance)
             value = position.value + self._prior.log_hyperprior(theta)
             value += 0.5 * (prior.log_determinant - from_prior.dot(distance))
@@ -75,7 +76,6 @@ class NonCentred:
                     0.5 * (of_log_determinant - apart.dot(of_precision.times(apart)))
                     + by_theta[index]
                     + by_diagonal[span].dot(of_precision.diagonal)
-                    + hyperparameters[index].prior_slope(theta[index])
                 )
         if not np.isfinite(value + gradient.sum()):
             return -np.inf, np.zeros(self.size)

@@ -12,6 +12,7 @@ from sksurv_bayes._persistence.records.base import (
     sparse_fields,
     sparse_matrix,
 )
+from sksurv_bayes._posterior.average_ratio import AverageRatio
 from sksurv_bayes._posterior.joint import JointPosterior
 from sksurv_bayes._posterior.state import PosteriorState
 from sksurv_bayes._quadrature.marginal import Marginal
@@ -53,6 +54,7 @@ def _fit_fields(fit: Fit) -> Fields:
         "unique_times": fit.unique_times,
         "diagnostics": fit.diagnostics,
         "importances": fit.importances,
+        "average_ratio": fit.average_ratio,
     }
 
 
@@ -77,6 +79,7 @@ def _fit(fields: Fields) -> Fit:
         unique_times=fields["unique_times"],
         diagnostics=fields["diagnostics"],
         importances=fields["importances"],
+        average_ratio=fields["average_ratio"],
     )
 
 
@@ -84,6 +87,7 @@ _SPLINE = "knots origin n_strata centre prior_root free_sds accumulate n_signed"
 
 RECORDS = {
     "fit": Record(Fit, _fit_fields, _fit),
+    "average_ratio": of_arguments(AverageRatio, "rises at_risk centre"),
     "cloud": of_arguments(Cloud, "points weights few_events"),
     "baseline.profile": of_arguments(
         RiskProfile, "times starts next_jumps rises events ends_alive"

@@ -5,6 +5,7 @@ from typing import Any
 
 from sklearn.pipeline import Pipeline
 
+from sksurv_bayes._estimators.auto import AutoCoxPH
 from sksurv_bayes._estimators.base import BayesianPH, adopt, fit_of
 from sksurv_bayes._estimators.competing import CompetingRisks
 from sksurv_bayes._estimators.cox import BayesianCoxPH
@@ -23,6 +24,7 @@ from sksurv_bayes._priors.densities import (
     Fixed,
     HalfCauchy,
     HalfNormal,
+    LogNormal,
     Normal,
     RootExponential,
 )
@@ -75,6 +77,7 @@ RECORDS = {
     # A Pipeline's `memory` is left out: it is a folder of pickles, which a refit would open.
     "pipeline": of_arguments(Pipeline, "steps transform_input verbose"),
     "estimator.cox": _estimator(BayesianCoxPH),
+    "estimator.auto": _estimator(AutoCoxPH),
     "estimator.gamma_process": _estimator(GammaProcessPH),
     "estimator.piecewise": _estimator(PiecewiseExponentialPH),
     "estimator.monotone_spline": _estimator(MonotoneSplinePH),
@@ -98,6 +101,7 @@ RECORDS = {
     "prior.normal": of_arguments(Normal, "sd mean"),
     "prior.exponential": of_arguments(Exponential, "median"),
     "prior.root_exponential": of_arguments(RootExponential, "median"),
+    "prior.log_normal": of_arguments(LogNormal, "median spread"),
     "prior.half_normal": of_arguments(HalfNormal, "scale"),
     "prior.half_cauchy": of_arguments(HalfCauchy, "scale"),
     "prior.fixed": of_arguments(Fixed, "value"),

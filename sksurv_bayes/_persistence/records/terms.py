@@ -12,6 +12,7 @@ from sksurv_bayes._persistence.records.base import (
 )
 from sksurv_bayes._terms.base import ReadyColumns, TermBlock
 from sksurv_bayes._terms.basis import BasisTerm
+from sksurv_bayes._terms.features import FeatureTerm, LabelFeatures, NumberFeatures, Part
 from sksurv_bayes._terms.frailty import Frailty
 from sksurv_bayes._terms.labels import LabelCodes
 from sksurv_bayes._terms.products import CodedFactor, Product
@@ -91,7 +92,9 @@ def _ready(fields: Fields) -> ReadyColumns:
 RECORDS = {
     "design": Record(Encoding, _design_fields, _design),
     "variable": of_arguments(Variable, "name expression"),
-    "labels": of_arguments(LabelCodes, "variables labels title tagged shares declared"),
+    "labels": of_arguments(
+        LabelCodes, "variables labels title tagged shares declared takes_missing"
+    ),
     "factor": of_arguments(CodedFactor, "source first_label centres"),
     "term.ready": Record(ReadyColumns, _ready_fields, _ready),
     "term.product": of_arguments(Product, "factors n_skipped"),
@@ -99,7 +102,11 @@ RECORDS = {
     "term.reweighted": of_arguments(Reweighted, "term regression factors"),
     "term.groups": of_arguments(Frailty, "name inputs groups slopes correlated unrelated_sd"),
     "term.time": of_arguments(TimeEffect, "name inputs carriers shape"),
-    "time.shape": of_arguments(TimeShape, "cuts by_period times values"),
+    "term.features": of_arguments(FeatureTerm, "name kind labels parts"),
+    "features.part": of_arguments(Part, "features start stop"),
+    "features.number": of_arguments(NumberFeatures, "column knots values when_missing"),
+    "features.labels": of_arguments(LabelFeatures, "variable values"),
+    "time.shape": of_arguments(TimeShape, "cuts by_period shares times values"),
     "time.columns": of_arguments(TimeColumns, "shape places carriers scales"),
     "basis.by": of_arguments(ByBasis, "smooth shares unit scales"),
     "basis.tensor": of_arguments(TensorProduct, "margins scales"),

@@ -34,7 +34,7 @@ _ADDED: dict[str, Fields] = {
         "at_cloud": None,
         "in_modes": None,
     },
-    "labels": {"shares": None, "declared": ()},
+    "labels": {"shares": None, "declared": (), "takes_missing": False},
     "output.basis": {"scales": None, "by": None, "labels": None},
     "output.frailty": {"correlated": False},
 }
@@ -82,6 +82,7 @@ def _fit_of_step(step: Fields) -> Any:
         "levels": mixture["levels"] and mixture["levels"].fields | {"relation": None},
         "marginals": {name: one.fields for name, one in marginals.items() if one is not None},
         "importances": None,
+        "average_ratio": None,
         "normal_intervals": True,
         "log_evidence": step["log_marginal_likelihood"],
         **_some(state, "sd_priors baseline n_baseline level_shares seed"),

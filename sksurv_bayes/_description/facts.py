@@ -1,0 +1,84 @@
+"""What there is to say of one fitted estimator."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import pandas as pd
+
+from sksurv_bayes._description.layout import Lines, Titled
+from sksurv_bayes._estimators.fit_warnings import fit_warnings
+from sksurv_bayes._estimators.fitted import Fitted
+from sksurv_bayes._text import count
+
+_HEADINGS = {
+    "hazard_ratio": "HR",
+    "hazard_ratio_lower": "HR lower",
+    "hazard_ratio_upper": "HR upper",
+    "prob_positive": "P(HR > 1)",
+}
+_MOST_ALIKE, _MOST_SDS = 150, 12  # Of an automatic model's columns with one use, and of its terms.
+
+
+def parts_of(fitted: Fitted, level: float, cause: Any = None) -> list[Lines | Titled]:
+    """Return the headline, the tables that have rows, and the quality of the fit."""
+    first = ("" if cause is None else f"Cause {cause}. ") + _headline(fitted)
+    tables = [one for one in _tables(fitted, level) if len(one.table)]
+    return [Lines([first]), *tables, Lines(list(_quality(fitted)))]
+
+
+def warnings_of(fitted: Fitted) -> list[str]:
+    """Repeat the warnings of the fit."""
+    return [message for message, _ in fit_warnings(fitted.fit.diagnostics)]
+
+
+def _headline(fitted: Fitted) -> str:
+    facts, strata = fitted.fit.diagnostics, fitted.encoding.n_strata
+    line = f"{type(fitted.estimator).__name__}, {facts['inference']} inference: "
+    line += f"{count(facts['n_rows'], 'row')}, {count(facts['n_events'], 'event')}"
+    return line + (f", {strata:,} strata" if strata > 1 else "")
+
+
+def _tables(fitted: Fitted, level: float) -> Iterator[Titled]:
+    estimator, intervals = fitted.estimator, f"with {100 * level:g}% credible intervals"
+    sds, of_terms = estimator.posterior_.sd_summary(level), "each term"
+    if (uses := fitted.fit.diagnostics.get("column_uses")) is not None:
+        yield Titled("How each column was used", _uses(uses))
+        if len(sds) > _MOST_SDS:
+            sds, of_terms = sds.nlargest(_MOST_SDS, "mean"), f"the largest of {len(sds):,} terms"
+    yield Titled(
+        f"Linear effects: log hazard ratio and hazard ratio (HR), {intervals}",
+        estimator.summary(level).rename(columns=_HEADINGS),
+    )
+    yield Titled(f"Standard deviation of {of_terms}, {intervals}", sds)
+    yield Titled(
+        f"Correlation of each slope, or spatial share of each variance, {intervals}",
+        estimator.posterior_.correlation_summary(level),
+    )
+
+
+def _uses(uses: dict[str, str]) -> pd.DataFrame:
+    """Give a crowd of columns with the same use one row."""
+    alike = defaultdict(list)
+    for name, use in uses.items():
+        alike[use].append(name)
+    rows = {name: use for name, use in uses.items() if len(alike[use]) <= _MOST_ALIKE}
+    for use, names in alike.items():
+        if len(names) > _MOST_ALIKE:
+            rows[f"{names[0]} and {len(names) - 1:,} more"] = use
+    return pd.DataFrame({"use": list(rows.values())}, pd.Index(list(rows), name="column"))
+
+
+def _quality(fitted: Fitted) -> Iterator[str]:
+    facts = fitted.fit.diagnostics
+    if math.isfinite(evidence := fitted.fit.log_evidence):
+        yield f"Log marginal likelihood: {evidence:.2f}"
+    changing = [term.name for term in fitted.encoding.dense if term.kind == "time-varying"]
+    if changing:
+        names = "" if "column_uses" in facts else f": {', '.join(changing)}"
+        yield f"Effects that change with time, shown as averages{names}"
+    if constant := facts["constant_columns"]:
+        yield f"Constant in training, so not estimated: {', '.join(constant)}"
+    found = [f"Warning: {message}" for message in warnings_of(fitted)]
+    yield from found or ["The fit converged, with no warnings."]
