@@ -60,9 +60,17 @@ def problem(job, workload):
     )
 
 
+def warm_up(model, X, y):
+    """Load the kernels with a small fit of the same kind."""
+    rows = np.flatnonzero(X["group"] < 500) if "site" in X else np.arange(min(len(X), 3000))
+    if len(columns_like(X, "u")) > 10:
+        model, X = make_pipeline(BSplineBasis(), BayesianCoxPH()), X.iloc[:, :3]
+    model.fit(X.iloc[rows], y[rows])
+
+
 def time_fit(model, X, y, traced):
-    _, record = measure(lambda: model.fit(X, y), lambda: model.fit(X[:3000], y[:3000]))
-    if traced:
+    _, record = measure(lambda: model.fit(X, y), lambda: warm_up(model, X, y))
+    if traced and record["seconds"] < 20:
         # Resident memory moves in steps as large as a small fit, so its ratios would be noise.
         tracemalloc.start()
         model.fit(X, y)
@@ -88,7 +96,7 @@ def main(job, workload):
             model,
             X,
             y,
-            traced=workload.startswith(("additive", "frailty", "varying", "kinship"))
+            traced=workload.startswith(("additive", "frailty", "varying", "kinship", "crossed_2"))
             and "+" not in workload,
         )
     model.fit(X, y)
@@ -98,6 +106,7 @@ def main(job, workload):
             "score": lambda: model.score(X, y),
             "predict": lambda: last.predict(row),
             "curves": lambda: survival_curves(model, X, [365, 730, 1825]),
+            "functions": lambda: model.predict_survival_function(X[:2000]),
             "dependence": lambda: partial_dependence(model, X, "u0", 1825, np.linspace(0, 1, 20)),
         }[job]
     )

@@ -66,6 +66,8 @@ def main(peer, workload):
     if peer == "scikit-survival predict":
         row = X.iloc[[0]]
         return measure(lambda: model.predict(row))[1]
+    if peer == "scikit-survival functions":
+        return measure(lambda: model.predict_survival_function(X[:2000]))[1]
     value, record = measure(lambda: model.score(X, y), lambda: model.score(X[:1000], y[:1000]))
     return record | {"value": float(value)}
 

@@ -14,6 +14,7 @@ from benchmarks.speed import runs
 
 FITS = ["kidney", "leukemia", "linear_100k", "linear_1m", "additive_20k", "frailty_2k"]
 FITS += ["frailty_20k", "frailty_2k+strata", "crossed", "ten_smooths", "spatial_5k", "mixed_1m"]
+FITS += ["smooths_24", "smooths_32", "crossed_2k"]
 JOBS = [(workload, "fit") for workload in FITS] + [
     ("kidney", "laplace"),
     ("leukemia", "laplace"),
@@ -23,6 +24,7 @@ JOBS = [(workload, "fit") for workload in FITS] + [
     ("additive_24k", "dependence"),
     ("linear_100k", "score"),
     ("linear_100k", "curves"),
+    ("linear_100k", "functions"),
     ("linear_100k", "predict"),
     ("serving", "predict"),
 ]
@@ -41,5 +43,5 @@ if __name__ == "__main__":
                 workload, job, arguments.python.absolute(), arguments.repeats
             )
             before, now = (min(one.get("seconds", math.nan) for one in each) for each in both)
-            rows.append([workload, job, f"{before:.3g}", f"{now:.3g}", f"{now / before:.2f}"])
-    print_table(["workload", "job", "release (s)", "this version (s)", "ratio"], rows)
+            rows.append([workload, job, f"{before:.3g}", f"{now:.3g}", f"{before / now:.2f}"])
+    print_table(["workload", "job", "release (s)", "this version (s)", "times faster"], rows)

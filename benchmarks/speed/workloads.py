@@ -33,7 +33,11 @@ SIZES = {
     "frailty_20k": Size(200_000, 5, 0, 20_000),
     "mixed_1m": Size(1_000_000, 10, 3, 100_000),
     "crossed": Size(20_000, 5, 0, 2_000, 200),
+    "crossed_2k": Size(20_000, 5, 0, 2_000, 2_000),
+    "crossed_20k": Size(200_000, 5, 0, 20_000, 20_000),
     "ten_smooths": Size(20_000, 5, 10),
+    "smooths_24": Size(9_000, 0, 24),
+    "smooths_32": Size(130, 0, 32),
     "additive_24k": Size(24_000, 5, 2),
     "additive_240k": Size(240_000, 5, 2),
     "linear_24k": Size(24_000, 5),
@@ -90,7 +94,7 @@ def load(workload, seed=0, effect=fading_effect):
     log_hazard = linear @ true_effects(name)
     for place in range(size.smooths):
         table[f"u{place}"] = values = rng.random(size.rows)
-        log_hazard += CURVES[place % len(CURVES)](values)
+        log_hazard += CURVES[place](values) if place < len(CURVES) else 0.0
     for column, levels in (("group", size.levels), ("site", size.crossed_levels)):
         if levels:
             table[column] = codes = rng.permutation(np.arange(size.rows) % levels)
@@ -110,6 +114,8 @@ def load(workload, seed=0, effect=fading_effect):
         table["z"] = rng.standard_normal(size.rows)
         exposure = _as_if_proportional(exposure, table["z"].to_numpy(), effect)
     censoring = rng.uniform(0, 3650, size.rows)
+    if name == "smooths_32":  # It has 30 events.
+        censoring = np.full(size.rows, 1000 * np.sort(exposure)[29] ** (1 / 1.3) + 1e-6)
     if variant == "start_stop":
         entry = np.floor(rng.uniform(0, 1000, size.rows)) * (rng.random(size.rows) < 0.5)
         table["entry"], exposure, censoring = (

@@ -28,7 +28,7 @@ from sksurv_bayes.exceptions import DataWarning
 
 # Values in a block of draws: small enough for the cache, large enough to be worth a thread.
 BLOCK = 62_500
-_QUICK_CELLS, _QUICK_ROWS = 32_000, 8000
+_QUICK_CELLS, _QUICK_ROWS = 24_000, 2048
 _CACHED_STRATA = 8
 _NEGLIGIBLE_SHARE = 0.01  # Of a population. Its curve can be no further off than that.
 

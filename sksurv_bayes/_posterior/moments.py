@@ -55,11 +55,12 @@ class Moments:
         assert levels is not None
         return np.einsum("a,agik,agjk->gij", self._fit_weights, levels.roots, levels.roots)
 
-    @property
+    @cached_property
     def effects_root(self) -> Floats:
         """The rows of `core_root` that belong to effects."""
         state = self._state
-        return self.core_root[state.n_baseline : state.n_baseline + state.n_core_effects]
+        own = slice(state.n_baseline, state.n_baseline + state.n_core_effects)
+        return np.ascontiguousarray(self.core_root[own])
 
     def eliminated_sds(self, term: Block) -> Floats:
         """Return the sd of each level of an eliminated term."""
@@ -105,14 +106,16 @@ class Moments:
         """Return how each row's log hazard moves when the core moves by each column of `root`."""
         levels, state = self._mixture.levels, self._state
         effects = root[state.n_baseline : state.n_baseline + state.n_core_effects]
-        moves = rows.dense @ effects[: self._layout.n_dense] - self._average_row @ root
+        moves = rows.dense @ effects[: self._layout.n_dense]
         for place, term in enumerate(self._layout.frailties):
             codes = rows.codes[:, place]
             if levels is not None and term in state.eliminated:
                 own: Floats = state.loadings(term)[codes] @ root
             else:
-                own = effects[term.span][codes]
-            moves += own * np.where(codes < 0, 0.0, rows.multipliers[:, place])[:, None]
+                own = effects[term.span].take(codes, axis=0)
+            _add_scaled(moves, own, np.where(codes < 0, 0.0, rows.multipliers[:, place]))
+        if self._layout.frailties:
+            moves -= self._average_row @ root
         return moves
 
     def between_fits(self, rows: Rows) -> Floats:
@@ -176,9 +179,9 @@ class Moments:
         for place, term in enumerate(layout.frailties):
             codes = rows.codes[:, place]
             if term in state.eliminated:
-                moves += seen[:, place, None] * self._eliminated_moves(term, codes)
+                _add_scaled(moves, self._eliminated_moves(term, codes), seen[:, place])
             else:
-                moves += seen[:, place, None] * root[term.start + np.maximum(codes, 0)]
+                _add_scaled(moves, root[term.span].take(codes, axis=0), seen[:, place])
             if (codes < 0).any():
                 new = (codes < 0) * rows.multipliers[:, place]
                 variances += new * (
@@ -200,6 +203,13 @@ class Moments:
         assert levels is not None
         entries.data = entries.data * np.sqrt(self.level_covariances[entries.indices, 0, 0])
         return (entries @ levels.relation).power(2).sum(axis=1)
+
+
+def _add_scaled(total: Floats, rows: Floats, multipliers: Floats) -> None:
+    """Add the rows, which are overwritten. Most multipliers are 1."""
+    if (multipliers != 1).any():
+        rows *= multipliers[:, None]
+    total += rows
 
 
 def _covariance_root(mixture: Mixture, apart: Floats) -> Floats:

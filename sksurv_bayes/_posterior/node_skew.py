@@ -29,14 +29,18 @@ class NodeSkew:
             white = whitening @ node
             forms += own[:, None, None] * (3 * white @ white.T + np.outer(mean, mean))
         values, vectors = np.linalg.eigh(forms)
-        self._owners, places = np.nonzero(np.abs(values) * sizes[kept, None] > _SLIGHT)
-        self._values, self._n_directions = values[self._owners, places], len(forms)
-        self._columns = (
-            root
-            @ np.vstack([directions[kept] * sizes[kept, None], vectors[self._owners, :, places]]).T
+        owners, places = np.nonzero(np.abs(values) * sizes[kept, None] > _SLIGHT)
+        linear = directions[kept] * sizes[kept, None]
+        self._columns = root @ np.vstack([linear, vectors[owners, :, places]]).T
+        self._n_directions, self._weights = (
+            len(linear),
+            np.zeros((len(linear) + len(owners), len(linear))),
         )
+        self._weights[len(linear) + np.arange(len(owners)), owners] = values[owners, places]
 
     def __call__(self, moves_with: Callable[[Floats], Floats]) -> tuple[Floats, Floats]:
         """Return some functions' variances between the nodes, and their third cumulants."""
-        linear, others = np.split(moves_with(self._columns), [self._n_directions], axis=1)
-        return (linear**2).sum(axis=1), (linear[:, self._owners] * others**2) @ self._values
+        moves = moves_with(self._columns)
+        linear = moves[:, : self._n_directions].copy()
+        forms = np.square(moves, out=moves) @ self._weights
+        return (linear**2).sum(axis=1), (linear * forms).sum(axis=1)

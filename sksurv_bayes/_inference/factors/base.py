@@ -43,6 +43,9 @@ class Factor(Protocol):
     def solve(self, values: Floats) -> Floats:
         """Return Σ values."""
 
+    def steer(self, gradient: Floats) -> Floats:
+        """Do `solve` well enough for a step of Newton's method."""
+
     def split_covariance(self, *, thorough: bool) -> SplitCovariance:
         """Write Σ as a few columns of a square root, and what they leave to the levels."""
 

@@ -18,6 +18,7 @@ class DenseFactor:
         precision.add_to(whole)
         self.core, self._shape = Cholesky(whole), shape
         self.damped, self.solve = self.core.damped, self.core.solve
+        self.steer = self.solve
 
     @property
     def log_determinant(self) -> float:

@@ -57,6 +57,7 @@ class GroupedFactor:
         matrix = replace(hessian, border=border, level_blocks=blocks)
         self.schur = SchurComplement(matrix, shape.n_core, related)
         self.damped, self.solve = self.schur.damped, self.schur.solve
+        self.steer = self.solve
 
     @property
     def core(self) -> Cholesky:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from sksurv_bayes._inference.factors.base import fixed_signs
-from sksurv_bayes._inference.factors.lanczos import Lanczos
+from sksurv_bayes._inference.factors.lanczos import RESIDUAL, Lanczos
 from sksurv_bayes._inference.factors.schur import Border
 from sksurv_bayes._linalg import scale_rows
 from sksurv_bayes._priors.precision import Precision
@@ -20,6 +20,7 @@ from sksurv_bayes._typing import Floats
 # and in the shift of the mean does not, so the fits that a model keeps get more.
 # These are budgets of levels times probes, with the least and the most probes.
 _FOR_EVIDENCE, _FOR_MOMENTS = (16_000, 8, 64), (48_000, 24, 160)
+_ROUGH = 0.08  # An old Hessian is about as far off.
 
 
 class IterativeFactor(Border):
@@ -83,13 +84,17 @@ class IterativeFactor(Border):
             return None
         return scale_rows(self._root, self._root.power(2).sum(axis=1) ** -0.5)
 
-    def solve(self, values: Floats) -> Floats:
+    def steer(self, gradient: Floats) -> Floats:
+        """Do `solve` well enough for a step of Newton's method."""
+        return self.solve(gradient, _ROUGH)
+
+    def solve(self, values: Floats, tol: float = RESIDUAL) -> Floats:
         """Return Σ values."""
         n_core, columns = self._n_core, values.reshape(len(values), -1)
         right = -self._regression.T @ columns[n_core:]
         right[:n_core] += columns[:n_core]
         border = self._reversed.solve(right[::-1])[::-1]
-        levels = self._solve_levels(columns[n_core:]) + self._regress(border)
+        levels = self._solve_levels(columns[n_core:], tol) + self._regress(border)
         return np.vstack([border[:n_core], levels]).reshape(values.shape)
 
     def level_covariance(self) -> LevelCovariance:
@@ -163,10 +168,10 @@ class IterativeFactor(Border):
     def _whitened_times(self, values: Floats) -> Floats:
         return self._root.T @ self._times(self._root @ values)
 
-    def _solve_levels(self, values: Floats) -> Floats:
+    def _solve_levels(self, values: Floats, tol: float = RESIDUAL) -> Floats:
         if not values.size:
             return values
-        return self._root @ Lanczos(self._whitened_times, self._root.T @ values).apply(
+        return self._root @ Lanczos(self._whitened_times, self._root.T @ values, tol).apply(
             np.reciprocal
         )
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from sksurv_bayes._typing import Floats
 
-_RESIDUAL = 3e-3  # That of a solve. A quadratic form's error is its square.
+RESIDUAL = 3e-3  # That of a solve. A quadratic form's error is its square.
 _MOST_STEPS = 60
 
 
@@ -16,7 +16,9 @@ class Lanczos:
     SciPy's solvers take one column at a time, and a product costs far less for each of many.
     """
 
-    def __init__(self, times: Callable[[Floats], Floats], start: Floats) -> None:
+    def __init__(
+        self, times: Callable[[Floats], Floats], start: Floats, tol: float = RESIDUAL
+    ) -> None:
         self._norms = np.sqrt(np.einsum("ij,ij->j", start, start))
         self._basis = [start / np.maximum(self._norms, 1e-300)]
         matrix, count = np.zeros((start.shape[1], _MOST_STEPS, _MOST_STEPS)), 0
@@ -31,7 +33,7 @@ class Lanczos:
             pivot = np.maximum(alpha - beta**2 / pivot, 1e-300)
             beta, count = np.sqrt(np.einsum("ij,ij->j", following, following)), count + 1
             residual *= beta / pivot
-            if count == _MOST_STEPS or not (residual > _RESIDUAL).any():
+            if count == _MOST_STEPS or not (residual > tol).any():
                 break
             following /= np.maximum(beta, 1e-300)
             self._basis.append(following)

@@ -167,7 +167,7 @@ def _newton_step(factor: Factor, secants: list[_Secant], gradient: Floats) -> tu
     for secant in reversed(secants):
         shares.append(float(secant.s.dot(remaining)))
         remaining = remaining - shares[-1] * secant.y_over_s_dot_y
-    step = factor.solve(remaining)
+    step = factor.steer(remaining)
     for s, y_over_s_dot_y, s_dot_y in secants:
         step += (shares.pop() / s_dot_y - float(y_over_s_dot_y.dot(step))) * s
     return step, math.sqrt(max(float(gradient.dot(step)), 0.0))
