@@ -91,9 +91,7 @@ class AutoCoxPH(OnPartialLikelihood):
         diagnostics = fit.diagnostics | {
             "column_uses": model.column_uses(),
             "left_out": model.left_out,
-            # The prior and the features have dealt with these.
-            "separated_effects": [],
-            "outliers": {},
+            "separated_effects": [],  # The learned prior bounds those.
         }
         ratio = AverageRatio.fit(data, fit.posterior) if data.encoding.layout.varying else None
         return replace(fit, diagnostics=diagnostics, average_ratio=ratio)

@@ -53,7 +53,8 @@ def _of_data(diagnostics: dict[str, Any]) -> Iterator[str]:
             "at risk. So the data bound the effect in one direction only, and the prior decides "
             "its size. Merge rare levels, drop the column, or give it a coef_prior that you trust."
         )
-    if outliers := diagnostics.get("outliers"):
+    # An automatic model has moved its own in.
+    if (outliers := diagnostics.get("outliers")) and "column_uses" not in diagnostics:
         yield describe_outliers(outliers)
     if overruled := [name for name in overruled if name not in (*copies, *separated)]:
         yield (
