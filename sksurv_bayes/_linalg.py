@@ -45,7 +45,15 @@ class DesignMatrix:
         product = np.empty((self.n_rows, effects.shape[1]))
 
         def share(rows: slice) -> None:
-            self.stored[rows].dot(dense_effects, out=product[rows])
+            if self.stored.dtype == np.float64:
+                self.stored[rows].dot(dense_effects, out=product[rows])
+            elif effects.shape[1] == 1:
+                _single_times(self.stored[rows], dense_effects[:, 0], product[rows, 0])
+            else:
+                for part in chunks(rows.stop - rows.start, _GRAM_BLOCK // self.n_dense):
+                    self.stored[rows][part].astype(float).dot(
+                        dense_effects, out=product[rows][part]
+                    )
             if self.n_levels:
                 columns, multipliers = self.level_columns[rows], self.multipliers[rows]
                 _add_levels(columns, multipliers, level_effects, product[rows])
@@ -55,13 +63,14 @@ class DesignMatrix:
 
     def transposed_times(self, values: Floats) -> Floats:
         """Return [X, Z]ᵀ @ values, for a vector of values."""
-        if len(self._shares) == 1:
-            product = values.dot(self.stored)
-        else:
-            parts = parallel_map(
-                lambda rows: values[rows].dot(self.stored[rows]), self._shares, self.stored.size
-            )
-            product = sum(parts[1:], parts[0])
+
+        def share(rows: slice) -> Floats:
+            if self.stored.dtype == np.float64:
+                return values[rows].dot(self.stored[rows])
+            return _single_transposed_times(self.stored[rows], np.ascontiguousarray(values[rows]))
+
+        first, *others = parallel_map(share, self._shares, self.stored.size)
+        product = sum(others, first)
         return np.concatenate([product, self.level_totals(values)]) if self.n_levels else product
 
     def level_totals(self, values: Floats) -> Floats:
@@ -84,7 +93,7 @@ class DesignMatrix:
 
     def dense_rows(self, rows: slice | Ints) -> Floats:
         """Return some rows of X."""
-        return self.stored[rows]
+        return self.stored[rows].astype(np.float64, copy=False)
 
 
 def weighted_gram(matrix: Floats, weights: Floats | None = None) -> Floats:
@@ -152,6 +161,30 @@ def quadratic_forms(rows: sparse.csr_array, matrix: Floats) -> Floats:
     out = np.empty(rows.shape[0])
     _quadratic_forms(*parts_of(rows), np.ascontiguousarray(matrix), out)
     return out
+
+
+@kernel
+def _single_times(block: Floats, effects: Floats, out: Floats) -> None:
+    """BLAS would round the sums to single precision too. Four rows at once keep the adders busy."""
+    last = len(out) - 1
+    for row in range(0, len(out), 4):
+        second, third, fourth = min(row + 1, last), min(row + 2, last), min(row + 3, last)
+        a = b = c = d = 0.0
+        for column in range(len(effects)):
+            a += block[row, column] * effects[column]
+            b += block[second, column] * effects[column]
+            c += block[third, column] * effects[column]
+            d += block[fourth, column] * effects[column]
+        out[row], out[second], out[third], out[fourth] = a, b, c, d
+
+
+@kernel
+def _single_transposed_times(block: Floats, values: Floats) -> Floats:
+    total = np.zeros(block.shape[1])
+    for row in range(len(values)):
+        for column in range(len(total)):
+            total[column] += values[row] * block[row, column]
+    return total
 
 
 @kernel

@@ -1,7 +1,9 @@
 """Lay out the dense terms' columns, and build them for the training rows."""
 
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -10,10 +12,10 @@ from sksurv_bayes._design.encoding import DensePlan, place_terms
 from sksurv_bayes._design.layout import Block, Layout
 from sksurv_bayes._design.periods import TimeColumns
 from sksurv_bayes._design.specification import FittedTerms
-from sksurv_bayes._design.standardise import centre_and_scale, gather
+from sksurv_bayes._design.standardise import empty_design, place_standardised
 from sksurv_bayes._memory import require_memory
 from sksurv_bayes._terms.base import DenseTerm, TermBlock
-from sksurv_bayes._terms.moments import ColumnMoments, column_moments
+from sksurv_bayes._terms.moments import ColumnMoments, column_moments, joined_moments
 from sksurv_bayes._terms.time_varying import TimeEffect
 from sksurv_bayes._terms.variables import Table
 from sksurv_bayes._threads import chunks
@@ -49,13 +51,24 @@ def build_dense(table: Table, weights: Floats, fitted: FittedTerms) -> DenseDesi
     ranks = [_ROLES.index(block.role) for block in blocks for _ in block.labels]
     places = np.argsort(np.argsort(ranks, kind="stable"))
 
-    values = _fill(table, terms, places, fitted.computed)
     n_free = len(linear_names) + len(trend_names)
     # Smooths have dealt with their own outliers. Other columns have text for labels.
     of_users = np.array(
         [isinstance(label, str) for block in blocks for label in block.labels], bool
+    )[np.argsort(places)]
+    require_memory(
+        2.0 * len(table) * len(places),
+        f"A design of {len(table):,} rows by {len(places):,} columns",
+        "Use fewer knots, or FrailtyEncoder for text columns with many values.",
     )
-    moments = column_moments(values, weights, of_users[np.argsort(places)])
+    values, parts = empty_design(len(table), len(places)), []
+    for columns, rows, own in _raw_columns(table, terms, places, fitted.computed):
+        found = column_moments(columns, weights[rows], of_users[own])
+        with np.errstate(divide="ignore", over="ignore"):  # Such a column is refused below.
+            factors = np.where(found.constant, 0.0, np.where(own < n_free, 1 / found.sd, 1.0))
+        place_standardised(columns, found.mean, factors, (rows, own), values)
+        parts.append((own, found))
+    moments = joined_moments(parts, len(places))
     is_product = np.isin(np.arange(n_free), list(fitted.linear.steps))
     constant, steps = moments.constant, moments.typical_step[:n_free]
     scales = np.where(constant, 1.0, moments.sd)[:n_free]
@@ -63,7 +76,6 @@ def build_dense(table: Table, weights: Floats, fitted: FittedTerms) -> DenseDesi
     steps[list(fitted.linear.steps)] = list(fitted.linear.steps.values())
     prior_scales = np.where(constant[:n_free], 1.0, steps / scales)
     multipliers = np.append(1 / scales, np.ones(len(places) - n_free))
-    centre_and_scale(values, moments.mean, multipliers * ~constant)
 
     shrunk, block_scales = _basis_blocks(bases, values, moments, n_free)
     uncentring = _without_constants(fitted.linear.uncentring, constant[: len(linear_names)])
@@ -74,27 +86,37 @@ def build_dense(table: Table, weights: Floats, fitted: FittedTerms) -> DenseDesi
     )
 
 
-def _fill(
+def _raw_columns(
     table: Table, terms: tuple[DenseTerm, ...], places: Ints, computed: dict[str, Floats]
-) -> Floats:
-    require_memory(
-        2.0 * len(table) * len(places),
-        f"A design of {len(table):,} rows by {len(places):,} columns",
-        "Use fewer knots, or FrailtyEncoder for text columns with many values.",
-    )
-    plan = DensePlan.of(table.frame.columns.tolist(), place_terms(terms, places))
-    values = np.empty((len(table), len(places)))
+) -> Iterator[tuple[Floats, Ints, Ints]]:
+    """Yield some (columns, rows) at a time, with the rows and the columns that they become."""
+    frame, in_order = table.frame, np.arange(len(table))
+    plan = DensePlan.of(frame.columns.tolist(), place_terms(terms, places))
     assert table.rows is not None
-    # Reading copies the columns of a table that is in several blocks, as transformers leave it.
-    width = max(_CELLS_AT_ONCE // len(table.frame), _FEWEST_COLUMNS)
-    for part in chunks(len(plan.sources), width):
-        gather(plan.read(table.frame, part), table.rows, plan.destinations[part], values)
+    rows = np.full(len(frame), -1)
+    rows[table.rows] = in_order
+    kept = slice(None) if len(table) == len(frame) else rows >= 0
+    for part in _parts_to_read(plan, len(frame)):
+        yield plan.read(frame, part).T[:, kept], rows[kept], plan.destinations[part]
     for term, own in plan.computed:
         known = computed.pop(term.name, None) if term.kind != "linear" else None
         with np.errstate(over="ignore", invalid="ignore"):  # The caller names such a column.
             columns = term.evaluate(table) if known is None else known
-        gather(columns.T, np.arange(len(table)), own, values)
-    return values
+        if len(own):
+            yield columns, in_order, own
+
+
+def _parts_to_read(plan: DensePlan, n_rows: int) -> list[slice]:
+    """Cut a large table where a transformer's output ends, so that reading it takes no copy."""
+    count, width = len(plan.sources), max(_CELLS_AT_ONCE // n_rows, _FEWEST_COLUMNS)
+    if count <= width:
+        return chunks(count, width)
+    ends = np.unique([0, count, *plan.block_ends])
+    return [
+        slice(start + part.start, start + part.stop)
+        for start, stop in pairwise(ends.tolist())
+        for part in chunks(stop - start, width)
+    ]
 
 
 def _time_columns(
@@ -156,7 +178,10 @@ def _basis_blocks(
         # The median column stands for the block: a nearly unpenalised one would swamp the sum.
         scales[name] = max(1.0, float(np.sqrt(len(labels) * np.median(moments.sd[span] ** 2))))
         block = Block(name, start, start + len(labels), labels)
-        if len(labels) > len(values) and (rotation := _row_space(values[:, span])).size:
+        if (
+            len(labels) > len(values)
+            and (rotation := _row_space(values[:, span].astype(float))).size
+        ):
             block = replace(block, stop=start + rotation.shape[1], rotation=rotation)
         blocks.append(block)
         start, source = block.stop, span.stop

@@ -21,25 +21,28 @@ from sksurv_bayes._typing import Floats, Ints
 class DensePlan(NamedTuple):
     """The table's columns at `sources` go to the dense columns at `destinations`, in one step.
 
-    Each of the `computed` terms comes with the dense columns that it fills.
+    Each of the `computed` terms comes with the dense columns that it fills. `block_ends` says
+    where among the sources each basis starts and stops.
     """
 
     sources: Ints
     destinations: Ints
     computed: list[tuple[DenseTerm, Ints]]
+    block_ends: Ints
 
     @classmethod
     def of(cls, names: list[str], placed: Iterator[tuple[DenseTerm, Ints]]) -> "DensePlan":
         """Sort the terms of a table whose columns have these names."""
-        ready, computed = dict[str, int](), []
-        for term, places in placed:
+        ready, computed = dict[str, tuple[int, int]](), []
+        for number, (term, places) in enumerate(placed):
             if isinstance(term, ReadyColumns):
-                ready.update(zip(term.columns, places.tolist(), strict=True))
+                block = -1 if term.kind == "linear" else number
+                ready.update(zip(term.columns, [(at, block) for at in places], strict=True))
             else:
                 computed.append((term, places))
-        sources = [position for position, name in enumerate(names) if name in ready]
-        destinations = [ready[names[position]] for position in sources]
-        return cls(np.array(sources, dtype=int), np.array(destinations, dtype=int), computed)
+        found = [(position, *ready[name]) for position, name in enumerate(names) if name in ready]
+        sources, destinations, blocks = np.array(found, dtype=int).reshape(-1, 3).T.copy()
+        return cls(sources, destinations, computed, np.flatnonzero(np.diff(blocks)) + 1)
 
     def read(self, frame: pd.DataFrame, part: slice = slice(None)) -> Floats:
         """Return the columns at `sources`, or a part of those."""

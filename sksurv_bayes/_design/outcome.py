@@ -1,6 +1,7 @@
 """One checked form for every kind of target."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -61,15 +62,19 @@ class Outcome:
         """Order the rows by falling `lower`, with exact events last among ties."""
         exact = self.lower == self.upper
         if self.heavily_tied:
-            ranks, times = pd.factorize(self.lower, sort=True)
+            ranks, times = self._ranked
             return stable_order(2 * (len(times) - 1 - ranks) + exact)
         return np.argsort(~time_key(self.lower, ~exact))
 
     def distinct_times(self) -> Floats:
         """Every finite bound, once and in order."""
         if not self.from_intervals:
-            return np.sort(pd.unique(self.lower)) if self.heavily_tied else np.unique(self.lower)
+            return self._ranked[1] if self.heavily_tied else np.unique(self.lower)
         return np.unique(np.concatenate([self.lower, self.upper[self.event]]))
+
+    @cached_property
+    def _ranked(self) -> tuple[Ints, Floats]:
+        return pd.factorize(self.lower, sort=True)
 
 
 @dataclass(frozen=True)
@@ -134,7 +139,8 @@ def read_outcome(y: Any, n_rows: int | None = None) -> Outcome:
         )
     y = make_target(y[names[1]], y[names[0]], entry)
     upper = np.where(y["event"], y["time"], np.inf)
-    return replace(_merge_ties(y["time"], upper, y, from_intervals=False), competing=competing)
+    outcome = _merge_ties(y["time"], upper, y, from_intervals=False)
+    return outcome if competing is None else replace(outcome, competing=competing)
 
 
 def _merge_ties(lower: Floats, upper: Floats, y: Any, *, from_intervals: bool) -> Outcome:

@@ -6,36 +6,37 @@ from sksurv_bayes._jit import kernel
 from sksurv_bayes._threads import parallel_map, row_shares
 from sksurv_bayes._typing import Floats, Ints
 
+# Past 256 MB, X is kept in single precision. All arithmetic stays double, and the rounding of 6e-8
+# is what forming XᵀX would lose of a nearly collinear column anyway.
+_MOST_CELLS_IN_DOUBLE = 32_000_000
 
-def gather(values: Floats, rows: Ints, destinations: Ints, out: Floats) -> None:
-    """Set out[:, destinations] = values[rows], reading `values` in its own order."""
-    places = np.full(len(values), -1)
-    places[rows] = np.arange(len(rows))
-    columns = np.ascontiguousarray(values.T).view()
+
+def empty_design(n_rows: int, n_columns: int) -> Floats:
+    """Make room for X."""
+    large = n_rows * n_columns > _MOST_CELLS_IN_DOUBLE
+    return np.empty((n_rows, n_columns), dtype=np.float32 if large else np.float64)
+
+
+def place_standardised(
+    columns: Floats, centres: Floats, multipliers: Floats, at: tuple[Ints, Ints], out: Floats
+) -> None:
+    """Write (columns, rows) to the rows and the columns of `out` that `at` lists."""
+    columns = np.ascontiguousarray(columns).view()
     columns.flags.writeable = False  # pandas gives either kind, and each kind would be compiled.
     parallel_map(
-        lambda share: _scatter(columns, places, destinations, share.start, share.stop, out),
-        row_shares(*values.shape),
-        values.size,
+        lambda share: _scatter(columns, centres, multipliers, *at, share.start, share.stop, out),
+        row_shares(*columns.T.shape),
+        columns.size,
     )
-
-
-def centre_and_scale(dense: Floats, centres: Floats, multipliers: Floats) -> None:
-    """Standardise in place."""
-
-    def apply(share: slice) -> None:
-        dense[share] -= centres
-        dense[share] *= multipliers
-
-    parallel_map(apply, row_shares(*dense.shape), dense.size)
 
 
 @kernel
 def _scatter(
-    columns: Floats, places: Ints, destinations: Ints, start: int, stop: int, out: Floats
-) -> None:
+    columns: Floats, centres: Floats, multipliers: Floats,
+    places: Ints, destinations: Ints, start: int, stop: int, out: Floats,
+) -> None:  # fmt: skip
     for row in range(start, stop):
         place = places[row]
-        if place >= 0:
-            for column in range(len(destinations)):
-                out[place, destinations[column]] = columns[column, row]
+        for column in range(len(destinations)):
+            centred = columns[column, row] - centres[column]
+            out[place, destinations[column]] = centred * multipliers[column]

@@ -29,7 +29,10 @@ def prior_scales(data: TrainingData) -> Floats:
     if not n_free:
         return data.prior_scales
     rows, outcome, weights, strata = _sample(data)
-    columns, two_valued = data.rows.dense[rows, :n_free], data.moments.two_valued[:n_free]
+    columns, two_valued = (
+        data.rows.dense[rows, :n_free].astype(float),
+        data.moments.two_valued[:n_free],
+    )
     for place in np.flatnonzero(~two_valued & (np.abs(columns).max(axis=0) > _SHORT_TAIL)):
         columns[:, place] = _without_tails(columns[:, place], data, int(place))
 

@@ -115,13 +115,16 @@ class EtaExpansion:
 class EtaView:
     """What a likelihood may read of the posterior to describe its baseline.
 
-    `directions` yields, a block of columns at a time, the change of η with each coefficient.
-    Both iterables are lazy, and cost nothing unless they are read.
+    The posterior's core starts with the dense columns of `matrix`. `level_changes` yields, a block
+    of columns at a time, how the levels move with it. Both iterables are lazy. A sampler's baseline
+    is found for each draw, and not `is_linearised`.
     """
 
     typical_eta: Floats
-    directions: Iterable[Floats]
+    matrix: DesignMatrix
+    level_changes: Iterable[Floats]
     expansions: Iterable[EtaExpansion]
+    is_linearised: bool
 
 
 class Likelihood(Protocol):

@@ -120,7 +120,8 @@ class CountingLikelihood:
             return matrix.gram(expected_events), cross
 
         shared, rowwise = alongside(through_risk_sets, within_rows, matrix.stored.size)
-        core, cross = rowwise[0] - shared[0], rowwise[1] - shared[1]
+        core, cross = rowwise[0] - shared[0], np.subtract(rowwise[1], shared[1], out=rowwise[1])
+        del shared
         if form == "linked" and len(self.axis.stratum_starts) - 1 > MANY_STRATA:
             self._runs = self._runs or LevelRuns(risk_sets, matrix)
             exact = ExactRiskSetTerm(

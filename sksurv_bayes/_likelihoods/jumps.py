@@ -47,24 +47,17 @@ def condense_jumps(likelihood: "CountingLikelihood", view: EtaView) -> StepBasel
         totals = np.add.reduceat(point.state.jumps, first_positions, axis=0) * excess[:, None]
         return np.log(np.maximum(totals, _TINY)) - point.state.shift
 
-    def risk_set_means(point: Point, values: Floats) -> Floats:
-        """Average `values` over the risk sets, and then over each bin."""
-        state = point.state
-        sums = axis.risk_sets.sums(likelihood.risk(point), values)
-        sums *= state.jumps / np.maximum(state.risk_sum, _TINY)
-        totals = np.add.reduceat(state.jumps, first_positions, axis=0)
-        return np.add.reduceat(sums, first_positions, axis=0) / np.maximum(totals, _TINY)
-
-    slopes = -np.hstack(
-        [np.empty((len(rises), 0)), *(risk_set_means(typical, d) for d in view.directions)]
-    )
+    slopes: Floats = np.empty((len(rises), 0))
+    if view.is_linearised:
+        slopes = -_slopes(likelihood, typical, view, first_positions)
     log_jumps, corrections = [], []
     for expansion in view.expansions:
         point = evaluate(expansion.eta)
         intercepts = log_rises(point) - slopes @ expansion.core
-        if expansion.eta_variances is not None:
+        if expansion.eta_variances is not None and expansion.core_root is not None:
             # The log of a risk sum is convex: on average it exceeds its value at the mean.
-            within = risk_set_means(point, expansion.eta_variances[:, None])[:, 0]
+            sums = axis.risk_sets.sums(likelihood.risk(point), expansion.eta_variances[:, None])
+            within = _bin_means(point, sums, first_positions)[:, 0]
             shared = ((slopes @ expansion.core_root) ** 2).sum(axis=1)
             corrections.append(0.5 * np.clip(within - shared, 0.0, _LARGEST_VARIANCE))
             intercepts -= corrections[-1][:, None]
@@ -97,6 +90,35 @@ def log_rises_at(likelihood: "CountingLikelihood", eta: Floats, bin_starts: Ints
     """Return the log of each bin's mean rise, at each column of `eta`."""
     point = likelihood.evaluate(eta, np.empty((0, eta.shape[1])))
     return _exact_log_rises(likelihood, _product_limit(likelihood), point, bin_starts)
+
+
+def _slopes(likelihood: "CountingLikelihood", point: Point, view: EtaView, firsts: Ints) -> Floats:
+    """Return how each bin's mean η moves with each column of the posterior's core."""
+    axis, matrix, risk = likelihood.axis, view.matrix, likelihood.risk(point)
+    sums = axis.risk_sets.sums(risk, matrix.stored, matrix.owners)
+    of_dense = _bin_means(point, matrix.expand(sums, axis.position_times), firsts)
+    if not matrix.n_levels:
+        return of_dense
+    terms = [
+        (risk * own, codes)
+        for own, codes in zip(matrix.multipliers.T, matrix.level_columns.T, strict=True)
+    ]
+
+    def of_levels(changes: Floats) -> Floats:
+        first, *others = (axis.risk_sets.sums(own, changes, codes) for own, codes in terms)
+        return _bin_means(point, sum(others, first), firsts)
+
+    slopes = np.hstack(list(map(of_levels, view.level_changes)))
+    slopes[:, : matrix.n_dense] += of_dense
+    return slopes
+
+
+def _bin_means(point: Point, sums: Floats, firsts: Ints) -> Floats:
+    """Turn sums over the risk sets into their means, and average those over each bin."""
+    state = point.state
+    sums *= state.jumps / np.maximum(state.risk_sum, _TINY)
+    totals = np.add.reduceat(state.jumps, firsts, axis=0)
+    return np.add.reduceat(sums, firsts, axis=0) / np.maximum(totals, _TINY)
 
 
 def _product_limit(likelihood: "CountingLikelihood") -> ProductLimit | None:

@@ -28,9 +28,8 @@ class RiskSets:
     def sums(self, weights: Floats, values: Floats, owners: Ints | None = None) -> Floats:
         """Sum weights[i] * values[i], or values[owners[i]], over the rows at each position."""
         out, rows = np.zeros((self.n_positions, values.shape[1])), self._chains[0]
-        _sum_rows(
-            *self._chains, weights, rows if owners is None else owners.take(rows), values, out
-        )
+        sources = rows if owners is None else owners.take(rows).astype(np.uint32, copy=False)
+        _sum_rows(*self._chains, weights, sources, values, out)
         return out
 
     def sparse_sums(self, weights: Floats, values: sparse.csr_array) -> Floats:

@@ -60,9 +60,3 @@ class Components:
         for own, places in zip(self._entries, self.groups, strict=True):
             columns[own] = places[:, None]
         return columns
-
-
-def outer_square(root: sparse.csr_array) -> sparse.csr_array:
-    """Return root rootᵀ, by dense products within the components."""
-    components = Components(root)
-    return components.matrix([block @ block.mT for block in components.blocks(root)])

@@ -23,12 +23,14 @@ _WEAK_CORRELATION = 0.1
 # table is for sds that trade off against each other along a curve, as nested frailties' do.
 _NODES, _NODES_IF_CORRELATED, _STRONG_CORRELATION = {1: 5, 2: 4, 3: 3}, {2: 7, 3: 5, 4: 3}, 0.25
 # A log sd that is known this well has a skewness of about 0.1, which is a KS distance of 0.007 from
-# a normal. So it needs no profile: the nodes' weights correct the mean and the sd.
+# a normal. So it needs no profile: a parabola through the nodes has the mean and the sd.
 _NARROW, _NODES_IF_NARROW = 0.04, 3
 # The nodes are laid out again while the weights are as uneven as a shift of half an sd makes them.
 _GOOD_EFFICIENCY, _MOST_ROUNDS = 0.8, 3
 # Three nodes that lie 1.7 sds apart cannot measure an sd far from 1.
 _MEASURABLE_SDS = (0.6, 1.6)
+# In sds from their middle. Three nodes then still have the mean of θ to 0.1 sd.
+_SURROUNDED = 1.1
 # Keeps a measured correlation short of 1 when a few nodes have all the weight.
 _COVARIANCE_JITTER = 0.02
 
@@ -73,11 +75,11 @@ def integrate(
     for _ in range(_MOST_ROUNDS):
         count = n_nodes or _automatic_nodes(correlation, narrow=narrow)
         result, scores = _apply_rule(density, marginals, correlation, count, order)
-        if (n_dimensions == 1 and not narrow) or n_nodes in (
-            1,
-            2,
-        ):  # The profile is exact, or nodes too few.
+        # Either the profile is exact, or the nodes are too few to correct it.
+        if (n_dimensions == 1 and not narrow) or n_nodes in (1, 2):
             return replace(result, complete=complete)
+        if narrow and (fitted := _as_fitted_normal(result, scores)):
+            return replace(fitted, complete=complete)
         # The weights say how far the profiles were from the marginals.
         mean = result.weights @ scores
         covariance = (scores - mean).T * result.weights @ (scores - mean)
@@ -150,6 +152,30 @@ def _apply_rule(
     weights /= weights.sum()
     efficiency = float(1 / (weights**2 / rule_weights).sum())
     return Quadrature(nodes, weights, marginals, log_integral, efficiency), scores
+
+
+def _as_fitted_normal(
+    result: Quadrature[AnyEvaluation], scores: Floats
+) -> Quadrature[AnyEvaluation] | None:
+    """Take the marginals from a parabola through the nodes, if those surround its peak."""
+    count, pairs = scores.shape[1], np.triu_indices(scores.shape[1])
+    design = np.column_stack(
+        [np.ones(len(scores)), scores, scores[:, pairs[0]] * scores[:, pairs[1]]]
+    )
+    values = np.array([node.log_density for node in result.nodes])
+    found, _, rank, _ = np.linalg.lstsq(design, values - values.max())
+    precision = np.zeros((count, count))
+    precision[pairs] = -found[1 + count :]
+    precision += precision.T
+    if rank < len(found) or np.linalg.eigvalsh(precision)[0] <= 0:
+        return None
+    covariance = np.linalg.inv(precision)
+    mean, sds = covariance @ found[1 : 1 + count], np.sqrt(covariance.diagonal())
+    if np.abs(mean).max() > _SURROUNDED or (sds != np.clip(sds, *_MEASURABLE_SDS)).any():
+        return None
+    misfit = result.weights @ (design @ found - values + values.max()) ** 2
+    marginals = [m.moved(*moments) for m, *moments in zip(result.marginals, mean, sds, strict=True)]
+    return replace(result, marginals=marginals, efficiency=float(np.exp(-misfit)))
 
 
 def _correlation(covariance: Floats) -> Floats:

@@ -1,5 +1,7 @@
 """Totals by level, for the grouping that is eliminated. See methods/many-levels.md."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
@@ -7,6 +9,10 @@ from sksurv_bayes._likelihoods.base import Hessian, LowRankRiskSetTerm
 from sksurv_bayes._linalg import DesignMatrix, regular_rows, scale_rows, sparse_gram
 from sksurv_bayes._sums.interface import Binning, GroupedHessian, Shape
 from sksurv_bayes._typing import Floats
+
+# How far the rows' weights may change: as a root mean square over the events, as that times the
+# size of the border, and at most.
+_TYPICAL_CHANGE, _CHANGE_OF_BORDER, _LARGEST_CHANGE = 0.01, 1.0, 0.15
 
 
 class Grouping:
@@ -49,7 +55,20 @@ class Grouping:
             dense_link=hessian.cross[n_others:],
             sparse_link=self._own_transposed @ to_border,
             binning=None if low_rank is None else self._binning(low_rank),
+            cache=hessian.curvature,
         )
+
+    def refreshed(self, earlier: GroupedHessian, curvature: Floats) -> GroupedHessian | None:
+        """Renew just the levels' own blocks, if the rows' weights have hardly changed.
+
+        See methods/many-levels.md#a-hessian-that-hardly-changes.
+        """
+        change = (curvature - earlier.cache) / np.maximum(earlier.cache, 1e-300)
+        typical = np.sqrt((change * change) @ earlier.cache / earlier.cache.sum())
+        slight = typical < min(_TYPICAL_CHANGE, _CHANGE_OF_BORDER / len(earlier.border))
+        if not (slight and np.abs(change).max() < _LARGEST_CHANGE):
+            return None
+        return replace(earlier, level_blocks=self._level_blocks(curvature))
 
     def eta_variances(self, level_blocks: Floats) -> Floats:
         """Return the variance that a covariance for each level gives to each row's η."""

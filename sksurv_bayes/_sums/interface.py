@@ -81,7 +81,7 @@ class GroupedHessian:
 
     The `border` is the core followed by the bins. `level_blocks` is shaped (level, term, term).
     The links have a row for each eliminated coefficient: `dense_link` to what comes before the
-    levels, and `sparse_link` to the rest of the border.
+    levels, and `sparse_link` to the rest of the border. `cache` is as in a `Position`.
     """
 
     border: Floats
@@ -89,6 +89,7 @@ class GroupedHessian:
     dense_link: Floats
     sparse_link: sparse.csr_array
     binning: Binning | None
+    cache: Any = None
 
 
 @dataclass(frozen=True)
@@ -202,8 +203,11 @@ class LikelihoodSums(Protocol):
     def position(self, coefficients: Floats) -> Position:
         """Evaluate ℓ and ∇ℓ. They may not be finite."""
 
-    def hessian(self, position: Position) -> AnyHessian:
-        """Return -∇²ℓ, which is grouped if the shape has eliminated levels."""
+    def hessian(self, position: Position, earlier: AnyHessian | None = None) -> AnyHessian:
+        """Return -∇²ℓ, which is grouped if the shape has eliminated levels.
+
+        Those parts of an `earlier` one that cannot have changed enough to matter may be kept.
+        """
 
     def largest_change(self, effects: Floats) -> float:
         """Return the most that this change of the dense effects moves any η."""

@@ -25,6 +25,7 @@ from sksurv_bayes._sums.grouping import Grouping
 from sksurv_bayes._sums.interface import (
     AnyHessian,
     Expansion,
+    GroupedHessian,
     LevelCovariance,
     Position,
     PosteriorView,
@@ -65,7 +66,12 @@ class MemorySums:
             gradient = rows.by_coefficient(point.eta_gradient[:, 0], point.baseline_gradient[:, 0])
         return Position(coefficients, float(point.value[0]), gradient, point)
 
-    def hessian(self, position: Position) -> AnyHessian:
+    def hessian(self, position: Position, earlier: AnyHessian | None = None) -> AnyHessian:
+        # A smooth baseline's own entries can change while the rows' weights do not.
+        if isinstance(earlier, GroupedHessian) and earlier.binning and not self.is_averaged:
+            assert self._grouping is not None
+            if kept := self._grouping.refreshed(earlier, position.cache.curvature[:, 0]):
+                return kept
         rows, grouping = self._rows, self._grouping or self._pairs
         form: LevelForm = "linked" if self._pairs else "grouped" if grouping else "dense"
         parts = rows.likelihood.hessian(position.cache, rows.matrix, form)
@@ -78,8 +84,10 @@ class MemorySums:
     def baseline(self, view: PosteriorView) -> Baseline:
         in_eta = EtaView(
             typical_eta=self._rows.eta(view.typical[:, None]),
-            directions=self._directions(view),
+            matrix=self._rows.matrix,
+            level_changes=self._level_changes(view),
             expansions=(part for one in view.expansions for part in _in_eta(one)),
+            is_linearised=bool(view.width),
         )
         return self._rows.likelihood.baseline(in_eta)
 
@@ -112,7 +120,7 @@ class MemorySums:
                 variances += sign * third.eta_variances
         # The terms are those of a series, which says nothing of a row past a variance of 1.
         expected, variances = position.cache.curvature[:, 0], np.clip(variances, 0, 1)
-        second_order, within_rows = expected @ variances**2, expected**2 @ variances**3
+        second_order, within_rows = expected @ variances**2, (expected * variances) ** 2 @ variances
         return TraceGradient(gradient, float(second_order) / 12, float(within_rows) / 12)
 
     def level_trace_gradient(self, position: Position, covariance: LevelCovariance) -> Floats:
@@ -196,17 +204,12 @@ class MemorySums:
         variances = self._eta_variances(covariance)
         return variances if self._averaged_over is None else variances - self._averaged_over
 
-    def _directions(self, view: PosteriorView) -> Iterator[Floats]:
-        """Yield, some columns at a time, how η changes with each column of the core."""
-        shape, matrix = self.shape, self._rows.matrix
-        if view.width and not shape.n_levels and matrix.owners is None:
-            yield matrix.stored
-            return
-        for columns in chunks(view.width, _PRODUCT_BLOCK // shape.n_rows):
-            units = np.eye(shape.n_core, columns.stop - columns.start, -columns.start)
-            if view.loadings is not None:
-                units = np.vstack([units, view.loadings[:, columns]])
-            yield self._rows.change_of_eta(units)
+    def _level_changes(self, view: PosteriorView) -> Iterator[Floats]:
+        shape = self.shape
+        for part in chunks(view.width if shape.n_levels else 0, _PRODUCT_BLOCK // shape.n_rows):
+            in_core = shape.n_core - shape.first_level
+            units = np.eye(in_core, part.stop - part.start, shape.first_level - part.start)
+            yield units if view.loadings is None else np.vstack([units, view.loadings[:, part]])
 
 
 @dataclass(frozen=True)

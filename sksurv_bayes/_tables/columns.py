@@ -100,7 +100,8 @@ def numeric_matrix(frame: pd.DataFrame, positions: Any = None) -> NDArray[np.flo
     if positions is not None and len(positions) == 1:
         return numeric_values(frame[frame.columns[positions[0]]])[:, None]
     if positions is not None:
-        frame = frame.take(positions, axis=1)
+        run = len(positions) and (np.diff(positions) == 1).all()
+        frame = frame.iloc[:, positions[0] : positions[-1] + 1] if run else frame.take(positions, 1)
     values = frame.to_numpy()
     if values.dtype.kind in "biuf":
         values = values.astype(np.float64, copy=False)

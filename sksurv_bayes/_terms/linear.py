@@ -130,7 +130,7 @@ class _Size:
     ) -> "_Size":
         if factor.categorical:
             return cls(np.array(labels[factor].shares)[1:])
-        found = column_moments(np.array(table.numbers(factor.variable)[:, None]), weights)
+        found = column_moments(table.numbers(factor.variable)[None], weights)
         largest = np.maximum(-found.low, found.high)
         raw = np.where(found.two_valued, largest / 2, np.hypot(found.mean, found.sd))
         return cls(found.mean, float(found.typical_step[0]), float(raw[0]))

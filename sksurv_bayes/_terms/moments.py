@@ -4,10 +4,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from sksurv_bayes._jit import kernel
 from sksurv_bayes._terms.outliers import Outliers, find_outliers
-from sksurv_bayes._threads import parallel_map, row_shares
-from sksurv_bayes._typing import Bools, Floats
+from sksurv_bayes._threads import chunks, parallel_map
+from sksurv_bayes._typing import Bools, Floats, Ints
+
+_CELLS_IN_CACHE, _FEWEST_ROWS = 100_000, 256
 
 
 @dataclass(frozen=True)
@@ -43,45 +44,45 @@ class ColumnMoments:
         return np.where(self.two_valued, (self.high - self.low) / 2, self.sd)
 
 
-def column_moments(dense: Floats, weights: Floats, searched: Bools | bool = True) -> ColumnMoments:
-    """Summarise (rows, columns). Only the `searched` columns can have outliers."""
-    moments = _plain_moments(dense, weights)
+def column_moments(
+    columns: Floats, weights: Floats, searched: Bools | bool = True
+) -> ColumnMoments:
+    """Summarise (columns, rows). Only the `searched` columns can have outliers."""
+    moments = _plain_moments(columns, weights)
     searched = searched & ~moments.constant & np.isfinite(moments.sd)
     if not searched.any():
         return moments
     extremes = moments.low, np.where(searched, moments.high, moments.low)
-    outliers = find_outliers(dense.T, weights, extremes)
+    outliers = find_outliers(columns, weights, extremes)
     for place, found in outliers.items():
-        ordinary = _plain_moments(np.clip(dense[:, [place]], found.low, found.high), weights)
+        ordinary = _plain_moments(np.clip(columns[[place]], found.low, found.high), weights)
         moments.mean[place], moments.sd[place] = ordinary.mean[0], ordinary.sd[0]
     return replace(moments, outliers=outliers)
 
 
-def _plain_moments(dense: Floats, weights: Floats) -> ColumnMoments:
+def joined_moments(parts: list[tuple[Ints, ColumnMoments]], count: int) -> ColumnMoments:
+    """Put the moments of several sets of columns in their places."""
+    arrays, outliers = np.empty((4, count)), dict[int, Outliers]()
+    for places, own in parts:
+        arrays[:, places] = own.mean, own.sd, own.low, own.high
+        outliers |= {int(places[column]): found for column, found in own.outliers.items()}
+    mean, sd, low, high = arrays
+    return ColumnMoments(mean, sd, low, high, dict(sorted(outliers.items())))
+
+
+def _plain_moments(columns: Floats, weights: Floats) -> ColumnMoments:
     """Summarise the columns in one pass, about the first row so that a shift costs no digits."""
-    origin = dense[0].copy()
+    origin = columns[:, :1]
 
-    def summarise(share: slice) -> Floats:
-        totals = np.zeros((4, len(origin)))
-        _accumulate(dense[share], weights[share], origin, totals)
-        return totals
+    def summarise(rows: slice) -> list[Floats]:
+        block, own = columns[:, rows], weights[rows]
+        moved = block - origin
+        return [moved @ own, np.square(moved, out=moved) @ own, block.min(1), block.max(1)]
 
-    parts = np.array(parallel_map(summarise, row_shares(*dense.shape), dense.size))
-    low, high = parts[:, 2].min(axis=0), parts[:, 3].max(axis=0)
+    blocks = chunks(len(weights), max(_CELLS_IN_CACHE // len(columns), _FEWEST_ROWS))
     with np.errstate(over="ignore", invalid="ignore"):  # The caller names such a column.
+        parts = np.array(parallel_map(summarise, blocks, columns.size))
         first, second = parts[:, :2].sum(axis=0) / weights.sum()
         sd = np.sqrt(np.maximum(second - first**2, 0.0))
-    return ColumnMoments(origin + first, sd, origin + low, origin + high)
-
-
-@kernel
-def _accumulate(dense: Floats, weights: Floats, origin: Floats, totals: Floats) -> None:
-    for row in range(len(weights)):
-        for column in range(len(origin)):
-            value = dense[row, column] - origin[column]
-            totals[0, column] += weights[row] * value
-            totals[1, column] += weights[row] * value * value
-            if value < totals[2, column]:
-                totals[2, column] = value
-            elif value > totals[3, column]:
-                totals[3, column] = value
+        mean = origin[:, 0] + first
+    return ColumnMoments(mean, sd, parts[:, 2].min(axis=0), parts[:, 3].max(axis=0))

@@ -16,6 +16,7 @@ from scipy.interpolate import BSpline
 from sksurv_bayes._terms.base import TermBlock
 from sksurv_bayes._terms.basis import trend_and_basis
 from sksurv_bayes._terms.whitening import principal_axes, unit_free_prior
+from sksurv_bayes._threads import chunks, parallel_map
 from sksurv_bayes._typing import Floats
 
 # Rows whose basis fits in the cache while it is transposed.
@@ -52,8 +53,9 @@ class SplineBasis:
         n_pieces, n_powers, n_columns = self.polynomials.shape
         table = self.polynomials.reshape(-1, n_columns)
         block = np.empty((n_columns, values.shape[1]))
-        for start in range(0, values.shape[1], _CHUNK_ROWS):
-            x = values[0, start : start + _CHUNK_ROWS]
+
+        def fill(rows: slice) -> None:
+            x = values[0, rows]
             piece = self.knots.searchsorted(x, side="right")
             local = (x - self.centres[piece]) / self.half_widths[piece]
             powers = np.empty((len(x), n_powers))
@@ -70,7 +72,9 @@ class SplineBasis:
             design = sparse.csr_array(
                 (powers.ravel(), indices.ravel(), starts), shape=(len(x), n_pieces * n_powers)
             )
-            block[:, start : start + len(x)] = (design @ table).T
+            block[:, rows] = (design @ table).T
+
+        parallel_map(fill, chunks(values.shape[1], _CHUNK_ROWS), block.size)
         return block
 
 

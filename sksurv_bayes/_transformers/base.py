@@ -21,6 +21,7 @@ from sksurv_bayes._tables import (
     read_weights,
     resolve_columns,
 )
+from sksurv_bayes._threads import use_cores
 from sksurv_bayes._transformers.assembly import Order, column_index, join_columns, plan_order
 from sksurv_bayes._transformers.names import parse_column
 from sksurv_bayes._transformers.outputs import Output
@@ -166,7 +167,8 @@ class TermTransformer(TransformerMixin, BaseEstimator, ABC):
         self.__dict__.pop("term_columns_", None)  # a failed refit must not leave a half-old state
         frame = read_table(self, X, reset=True)
         weights = read_weights(sample_weight, len(frame))
-        fitted = self._fit_terms(frame, weights if np.ptp(weights) else None)
+        with use_cores():
+            fitted = self._fit_terms(frame, weights if np.ptp(weights) else None)
         names = frame.columns.tolist()
         outputs = [output for output, _ in fitted]
         _refuse_repeated_terms([term for one in outputs for term in one.sources(names)], names)

@@ -20,9 +20,11 @@ from sksurv_bayes import (
     load,
     save,
 )
+from sksurv_bayes._design import standardise
 from sksurv_bayes._estimators import latent_model
 from sksurv_bayes._inference.integration import reuse
 from sksurv_bayes._likelihoods import binned_risk_sets
+from sksurv_bayes._sums.grouping import Grouping
 from sksurv_bayes.exceptions import ApproximationWarning
 from sksurv_bayes.prediction import risk_scores, survival_curves
 
@@ -87,6 +89,33 @@ def test_both_forms_agree(case, monkeypatch):
     curves = [survival_curves(model, rows, [0.6, 1.0]) for model in (low_rank, dense)]
     assert_allclose(curves[0]["mean"], curves[1]["mean"], atol=0.01)
     assert_allclose(curves[0]["sd"], curves[1]["sd"], rtol=0.1, atol=0.005)
+
+
+@pytest.mark.parametrize("case", ["large groups", "slopes", "smooth", "monotone"])
+def test_single_precision_changes_nothing_that_is_reported(case, monkeypatch):
+    arguments, steps, estimator = CASES[case]
+    X, y = grouped_data(**arguments)
+    monkeypatch.setattr(latent_model, "MOST_DENSE_LEVELS", 0)
+    double = clone(make_pipeline(*steps, estimator)).fit(X, y)
+    monkeypatch.setattr(standardise, "_MOST_CELLS_IN_DOUBLE", 0)
+    single = clone(double).fit(X, y)
+    assert not np.array_equal(single[-1].coef_, double[-1].coef_)
+    assert_agree(single[-1].summary(), double[-1].summary(), 1e-3, 1e-3)
+    assert_agree(risk_scores(single, X), risk_scores(double, X), 1e-3, 1e-3)
+
+
+def test_a_hessian_that_is_partly_kept_serves_as_a_new_one(monkeypatch):
+    X, y = grouped_data(1500, 30)
+    model, kept = BayesianCoxPH(formula="x + frailty(g)"), []
+    refreshed = Grouping.refreshed
+    monkeypatch.setattr(Grouping, "refreshed", lambda *a: kept.append(refreshed(*a)) or kept[-1])
+    quick = clone(model).fit(X, y)
+    assert any(kept)
+    monkeypatch.setattr(Grouping, "refreshed", lambda *_: None)
+    slow = clone(model).fit(X, y)
+    assert_agree(quick.summary(), slow.summary())
+    assert_agree(quick.posterior_.sd_summary(), slow.posterior_.sd_summary())
+    assert_agree(risk_scores(quick, X[:200]), risk_scores(slow, X[:200]))
 
 
 def with_strata(n_strata, nested):

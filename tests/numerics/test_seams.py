@@ -15,7 +15,7 @@ from sksurv_bayes._inference.sampling.coordinates import NonCentred
 from sksurv_bayes._priors.densities import LogSd
 from sksurv_bayes._priors.joint import JointPrior, KnownPrior
 from sksurv_bayes._priors.precision import Precision
-from sksurv_bayes._sums.interface import Position
+from sksurv_bayes._sums.interface import GroupedHessian, Position
 from sksurv_bayes._sums.memory import MemorySums
 from sksurv_bayes.priors import Exponential
 
@@ -124,6 +124,10 @@ class Watched:
         )
         if isinstance(value, tuple):
             return tuple(self._watch(name, item) for item in value)
+        if isinstance(value, GroupedHessian) and not isinstance(value.cache, Sealed):
+            return self._watch(name, dataclasses.replace(value, cache=Sealed(value.cache)))
+        if isinstance(value, Sealed):
+            return value
         if isinstance(value, Position):
             return dataclasses.replace(value, cache=Sealed(value.cache))
         if isinstance(value, MemorySums) or name == "level_profiles":
@@ -139,7 +143,7 @@ class Sealed:
 
 
 def unwatched(value):
-    if isinstance(value, Position):
+    if isinstance(value, Position | GroupedHessian):
         return dataclasses.replace(value, cache=value.cache.content)
     if hasattr(value, "expansions"):
         inner = (dataclasses.replace(one, sums=one.sums._inner) for one in value.expansions)

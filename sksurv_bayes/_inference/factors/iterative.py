@@ -60,8 +60,7 @@ class IterativeFactor(Border):
     @cached_property
     def variances(self) -> Floats:
         """The diagonal of Σ."""
-        shared = self._regress(self.border_root)
-        levels = self.own_variances + np.einsum("ij,ij->i", shared, shared)
+        levels = self.own_variances + self._regressed_squares(self.border_root)
         return np.concatenate([self.core_variances, levels])
 
     @cached_property

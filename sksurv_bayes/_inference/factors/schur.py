@@ -17,13 +17,14 @@ from sksurv_bayes._linalg import (
     sparse_gram,
     weighted_gram,
 )
-from sksurv_bayes._priors.components import Components, outer_square
+from sksurv_bayes._priors.components import Components
 from sksurv_bayes._priors.precision import joined
 from sksurv_bayes._sums.interface import GroupedHessian
-from sksurv_bayes._threads import alongside, chunks
+from sksurv_bayes._threads import alongside, chunks, parallel_map
 from sksurv_bayes._typing import Floats
 
 _SMALL_BLOCK = 32  # Larger ones are worth a call each to a routine that knows they are triangular.
+_CELLS_IN_CACHE = 200_000
 
 
 class Border:
@@ -63,8 +64,7 @@ class Border:
     @cached_property
     def variances_from_dense(self) -> Floats:
         """What each one's variance owes to the dense coefficients."""
-        changes = self._regress(self.border_root[:, : self._n_dense])
-        return np.einsum("ij,ij->i", changes, changes)
+        return self._regressed_squares(self.border_root[:, : self._n_dense].copy())
 
     def with_levels(self, border: Floats) -> Floats:
         """Turn columns of the border into vectors, with the levels at their conditional means."""
@@ -95,6 +95,10 @@ class Border:
         """Return how the eliminated levels' conditional mean moves with the border."""
         raise NotImplementedError
 
+    def _regressed_squares(self, border: Floats) -> Floats:
+        changes = self._regress(border)
+        return np.einsum("ij,ij->i", changes, changes)
+
 
 class SchurComplement(Border):
     """One grouping, eliminated exactly. `matrix.border` is overwritten.
@@ -106,18 +110,21 @@ class SchurComplement(Border):
         self, matrix: GroupedHessian, n_core: int, related: sparse.coo_array | None = None
     ) -> None:
         blocks, border = matrix.level_blocks, matrix.border
-        self._whiten, self._unwhiten, self.level_roots = _whitening(blocks, related)
-        self._sparse_link = self._whiten @ matrix.sparse_link
-        self._sparse_link_transposed = self._sparse_link.T
-        self._dense_link = self._whiten @ matrix.dense_link
-
-        ones, n_dense = np.ones(len(self._dense_link)), matrix.dense_link.shape[1]
+        self._whiten, self._unwhiten, self._own_covariance, self.level_roots = _whitening(
+            blocks, related
+        )
+        # Several factors can share one Hessian's links, so the whitened ones are not kept.
+        self._dense_link, self._sparse_link = matrix.dense_link, matrix.sparse_link
+        self._sparse_link_transposed, n_dense = self._sparse_link.T, self._dense_link.shape[1]
+        links, weights = (self._sparse_link, self._dense_link), self._whiten.diagonal() ** 2
+        if self._whiten.nnz > len(weights):
+            links, weights = (
+                (self._whiten @ links[0], self._whiten @ links[1]),
+                np.ones(len(weights)),
+            )
         self._sparse_gram, with_dense = alongside(
-            lambda: sparse_gram(self._sparse_link, ones),
-            lambda: (
-                sparse_cross(self._sparse_link, ones, self._dense_link),
-                weighted_gram(self._dense_link),
-            ),
+            lambda: sparse_gram(links[0], weights),
+            lambda: (sparse_cross(links[0], weights, links[1]), weighted_gram(links[1], weights)),
             self._sparse_link.nnz,
         )
         mixed, dense_gram = with_dense
@@ -139,25 +146,22 @@ class SchurComplement(Border):
     def variances_from_rest(self) -> Floats:
         """What each one's variance owes to the other levels and the bins."""
         rest = self.border_root[self._n_dense :, self._n_dense :]
-        return quadratic_forms(self._unwhiten @ self._sparse_link, rest @ rest.T)
+        return quadratic_forms(self._own_covariance @ self._sparse_link, rest @ rest.T)
 
     def trace(self, matrix: sparse.sparray) -> float:
         """Return the trace of a matrix times the covariance of the eliminated coefficients."""
         shared = self._regress(self.border_root)
-        own = outer_square(self._unwhiten).multiply(matrix)
+        own = self._own_covariance.multiply(matrix)
         return float(own.sum() + np.vdot(shared, matrix @ shared))
 
     def solve(self, values: Floats) -> Floats:
         """Multiply by the inverse."""
-        n_dense, n_core = self._n_dense, self._n_core
-        whitened = self._whiten @ values[n_core:]
-        right = -np.concatenate(
-            [self._dense_link.T @ whitened, self._sparse_link_transposed @ whitened]
-        )
+        n_core = self._n_core
+        own = self._own_covariance @ values[n_core:]
+        right = -np.concatenate([self._dense_link.T @ own, self._sparse_link_transposed @ own])
         right[:n_core] += values[:n_core]
         border = self._reversed.solve(right[::-1])[::-1]
-        whitened -= self._dense_link @ border[:n_dense] + self._sparse_link @ border[n_dense:]
-        return np.concatenate([border[:n_core], self._unwhiten @ whitened])
+        return np.concatenate([border[:n_core], own + self._regress(border)])
 
     def correlation_root(self) -> sparse.csr_array | None:
         if self._unwhiten.nnz == self._unwhiten.shape[0]:
@@ -184,7 +188,7 @@ class SchurComplement(Border):
         """Sum xᵀ C x over columns of all levels, for their covariance C in `level_noise`."""
         n_others, size = self._n_core - self._n_dense, self._sparse_link.shape[1]
         whitened = self._whiten @ levels[n_others:]
-        right = -(self._sparse_link_transposed @ whitened)
+        right = -(self._sparse_link_transposed @ (self._unwhiten @ whitened))
         right[:n_others] += levels[:n_others]
         lower = self._reversed.lower[:size, :size]
         border = linalg.solve_triangular(lower, right[::-1], lower=True)
@@ -192,17 +196,37 @@ class SchurComplement(Border):
 
     def _regress(self, border: Floats) -> Floats:
         n_dense = self._n_dense
-        linked = self._dense_link @ border[:n_dense] + self._sparse_link @ border[n_dense:]
-        return -(self._unwhiten @ linked)
+        linked, by_rest = alongside(
+            lambda: self._dense_link @ -border[:n_dense],
+            lambda: self._sparse_link @ border[n_dense:],
+            self._dense_link.shape[0] * border.size // len(border) // 4,
+        )
+        linked -= by_rest
+        del by_rest
+        return self._own_covariance @ linked
+
+    def _regressed_squares(self, border: Floats) -> Floats:
+        own = self._own_covariance
+        if own.nnz > own.shape[0]:
+            return super()._regressed_squares(border)
+
+        def squares(levels: slice) -> Floats:
+            linked = self._dense_link[levels] @ border[: self._n_dense]
+            linked += self._sparse_link[levels] @ border[self._n_dense :]
+            return np.einsum("ij,ij->i", linked, linked)
+
+        parts = chunks(own.shape[0], _CELLS_IN_CACHE // max(border.shape[1], 1))
+        return np.concatenate(parallel_map(squares, parts, self._dense_link.size)) * own.data**2
 
 
 def _whitening(
     blocks: Floats, related: sparse.coo_array | None
-) -> tuple[sparse.csr_array, sparse.csr_array, Floats]:
-    """Return L⁻¹ and L⁻ᵀ for the levels' L Lᵀ, and upper roots of each level's own covariance."""
+) -> tuple[sparse.csr_array, sparse.csr_array, sparse.csr_array, Floats]:
+    """Return L⁻¹, L⁻ᵀ and (L Lᵀ)⁻¹ for the levels, and upper roots of each one's own covariance."""
     if related is None:
         lower = 1 / np.sqrt(blocks) if blocks.shape[1] == 1 else _inverse_factors(blocks)
-        return block_matrix(lower), block_matrix(lower.mT), lower.mT
+        covariance = block_matrix(np.einsum("gus,gut->gst", lower, lower))
+        return block_matrix(lower), block_matrix(lower.mT), covariance, lower.mT
     whole = joined(block_matrix(blocks).tocoo(), related)
     components = Components(whole)
     inverses = list(map(_inverse_factors, components.blocks(whole)))
@@ -211,7 +235,8 @@ def _whitening(
     unwhiten.eliminate_zeros()
     terms = [unwhiten[part] for part in chunks(whole.shape[0], len(blocks))]
     own = np.array([[left.multiply(right).sum(axis=1) for right in terms] for left in terms]).T
-    return whiten, unwhiten, np.linalg.cholesky(own[:, ::-1, ::-1])[:, ::-1, ::-1]
+    covariance = components.matrix([one.mT @ one for one in inverses])
+    return whiten, unwhiten, covariance, np.linalg.cholesky(own[:, ::-1, ::-1])[:, ::-1, ::-1]
 
 
 def _inverse_factors(blocks: Floats) -> Floats:

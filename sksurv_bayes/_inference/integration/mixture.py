@@ -107,7 +107,8 @@ def _eliminated_levels(
     loadings = _schur(typical).loadings(_SHARED_MODES) * typical.response[n_core:, None]
     loadings = loadings.astype(np.float32)  # They are most of a model file.
     on_core, on_modes = loadings[:, :n_core].astype(float), loadings[:, n_core:]
-    explained = ((on_core @ _schur(typical).core.root) ** 2).sum(axis=1) + (on_modes**2).sum(axis=1)
+    moves = on_core @ _schur(typical).core.root
+    explained = np.einsum("ij,ij->i", moves, moves) + (on_modes**2).sum(axis=1)
 
     def given_dense(fit: ConditionalFit) -> Floats:
         from_dense = fit.response[n_core:] ** 2 * _schur(fit).variances_from_dense
@@ -142,13 +143,14 @@ def _expansion(fit: ConditionalFit, width: int) -> Expansion:
     core_matters = shape.n_core > _FEW_COEFFICIENTS * np.sqrt(shape.n_events)
     if not (core_matters or shape.n_levels):
         return Expansion(mode.sums, mode.coefficients[:, None], core)
-    whole = mode.factor.split_covariance(thorough=False)
-    root, levels = whole.root, whole.levels
-    if (penalty := effective_part(mode)) is not None:  # exp(b̃) is a mean already.
-        levels = levels.minus(penalty.own_variances()[shape.first_level :])
     if core_matters or not shape.n_eliminated:
+        whole = mode.factor.split_covariance(thorough=False)
+        root, levels = whole.root, whole.levels
         core_root[: shape.n_core] = mode.factor.core.root
     else:
-        root, core_root = root[:, :0], core_root[:, :0]
+        root, core_root = np.empty((shape.size, 0)), core_root[:, :0]
+        levels = mode.factor.level_covariance()
+    if (penalty := effective_part(mode)) is not None:  # exp(b̃) is a mean already.
+        levels = levels.minus(penalty.own_variances()[shape.first_level :])
     covariance = SplitCovariance(root, levels)
     return Expansion(mode.sums, mode.coefficients[:, None], core, covariance, core_root)

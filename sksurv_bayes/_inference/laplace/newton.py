@@ -95,13 +95,15 @@ class NewtonSolver:
         start = earlier.position if same_sums else self._sums.position(earlier.coefficients)
         here = self._iterate(start)
         if same_factor:
-            return self._alternate(self._quasi_newton(here, earlier.factor, travelled=_SHORT_WAY))
-        return self._alternate(self._quasi_newton(here, self._factorise(earlier.hessian, here)))
+            here = self._quasi_newton(here, earlier.factor, travelled=_SHORT_WAY)
+        else:
+            here = self._quasi_newton(here, self._factorise(earlier.hessian, here))
+        return self._alternate(here, earlier.hessian)
 
-    def _alternate(self, here: _Iterate) -> Mode:
+    def _alternate(self, here: _Iterate, hessian: AnyHessian | None = None) -> Mode:
         """Take turns between an exact Hessian, which alone can say stop, and steps without one."""
         while True:
-            hessian = self._sums.hessian(here.position)
+            hessian = self._sums.hessian(here.position, hessian)
             self.n_hessians += 1
             factor = self._factorise(hessian, here)
             step, decrement = _newton_step(factor, [], here.gradient)
