@@ -1,4 +1,9 @@
-"""Breast retraction, seen only at clinic visits: two baselines for interval-censored times."""
+"""
+Interval censoring
+==================
+
+Breast retraction, seen only at clinic visits: two baselines for interval-censored times.
+"""
 
 import matplotlib.pyplot as plt
 import pandas as pd
@@ -25,4 +30,4 @@ left.set_ylabel("Probability of no retraction")
 for model in models.values():
     plotting.plot_baseline_hazard(model, range(1, 49), time_unit="months", ax=right)
 right.legend(right.lines, models, frameon=False, loc="upper left")
-figure.savefig("bcdeter.png", dpi=150)
+plt.show()

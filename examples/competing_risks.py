@@ -1,28 +1,37 @@
-"""Transplant and death compete in primary biliary cholangitis."""
+"""
+Competing risks
+===============
+
+After a stem cell transplant, graft-versus-host disease (GVHD) competes with relapse and death. A
+trial compared cells from bone marrow (BM) with those from peripheral blood (PB).
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
+from sksurv.datasets import load_cgvhd
 
 from sksurv_bayes import BayesianCoxPH, CompetingRisks, make_competing_target, plotting
 from sksurv_bayes.datasets import load_pbc
-from sksurv_bayes.prediction import cumulative_incidence
+from sksurv_bayes.inspection import marginal_incidence, treatment_effect
+from sksurv_bayes.metrics import validate
 
+X, y = load_cgvhd()
+causes = np.array(["censored", "GVHD", "other", "other"])[y["ftype"]]
+y = make_competing_target(12 * y["ftime"], causes, censored="censored")
+model = CompetingRisks(BayesianCoxPH(formula="tx + age")).fit(X, y)
+print(marginal_incidence(model, X, [6], by="tx").round(3))
+print("The risk of GVHD by six months with PB, less that with BM:")
+print(treatment_effect(model, X, "tx", 6, measure="risk", cause="GVHD").round(3))
+plotting.plot_marginal_incidence(model, X, by="tx", cause="GVHD", y=y, time_unit="months")
+
+# %%
+# In primary biliary cholangitis, transplant (cause 1) competes with death (cause 2). The risk of
+# death is validated on half of the patients.
 X, y = load_pbc()
-X = X[["age", "albumin"]].assign(log_bili=np.log(X["bili"]))
-causes = np.array(["censored", "transplant", "death"])[y["cause"]]
-y = make_competing_target(y["time"] / 365.25, causes, censored="censored")
+model = CompetingRisks(BayesianCoxPH(formula="age + log(bili) + albumin")).fit(X[::2], y[::2])
+print(validate(model, X[1::2], y[1::2], 1826, cause=2).round(3))
 
-model = CompetingRisks(BayesianCoxPH()).fit(X, y)
-for cause, estimator in model.estimators_.items():
-    print(f"{cause}: concordance {model.score(X, y, cause=cause):.3f}")
-    print(estimator.summary()[["mean", "sd", "hazard_ratio"]].round(3))
-
-patients = pd.DataFrame({"age": [35, 60], "albumin": 3.5, "log_bili": np.log(3)})
-print(cumulative_incidence(model, patients, times=[5, 10]).round(3))
-
-figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), sharey=True, layout="constrained")
-for row, ax in enumerate(axes):
-    plotting.plot_cumulative_incidence(model, patients.iloc[[row]], time_unit="years", ax=ax)
-    ax.set(title=f"Age {patients['age'][row]}", ylim=(0, 1))
-figure.savefig("competing_risks.png", dpi=150)
+figure, (left, right) = plt.subplots(1, 2, figsize=(9, 4.2), layout="constrained")
+plotting.plot_calibration(model, X[1::2], y[1::2], 1826, cause=2, time_unit="days", ax=left)
+plotting.plot_cumulative_incidence(model, X.iloc[[4]], time_unit="days", ax=right)
+plt.show()

@@ -1,4 +1,9 @@
-"""Laser treatment of one eye in diabetic retinopathy: a frailty joins a patient's two eyes."""
+"""
+Paired eyes
+===========
+
+Laser treatment of one eye in diabetic retinopathy: a frailty joins a patient's two eyes.
+"""
 
 import matplotlib.pyplot as plt
 from sklearn.pipeline import make_pipeline
@@ -13,9 +18,9 @@ print(model[-1].summary().round(3).to_string())
 print("Months of sight gained in five years:")
 print(treatment_effect(model, X, "trt", horizon=60).round(2))
 
-figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
+figure, (left, right) = plt.subplots(1, 2, figsize=(9.4, 4.2), layout="constrained")
 eye = X["trt"].map({0: "untreated", 1: "treated"}).rename("Eye")
-plotting.plot_marginal_survival(model, X, by=eye, time_unit="months", ax=left)
+plotting.plot_marginal_survival(model, X, by=eye, y=y, time_unit="months", ax=left)
 left.set_ylabel("Probability of keeping sight")
 plotting.plot_sd(model, ax=right)
-figure.savefig("diabetic.png", dpi=150)
+plt.show()

@@ -1,5 +1,11 @@
-"""Remission under 6-MP against placebo, with a gamma-process prior on the baseline."""
+"""
+A prior on the baseline
+=======================
 
+Remission under 6-MP against placebo, with a gamma-process prior on the baseline.
+"""
+
+import matplotlib.pyplot as plt
 import pandas as pd
 
 from sksurv_bayes import GammaProcessPH, plotting
@@ -18,4 +24,4 @@ print(survival_curves(model, arms, times=[20], given=10).round(3))
 
 ax = plotting.plot_survival(model, arms, time_unit="weeks")
 ax.set_ylabel("Probability of remission")
-ax.figure.savefig("gehan.png", dpi=150)
+plt.show()

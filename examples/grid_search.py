@@ -1,5 +1,11 @@
-"""Choose the columns to smooth by cross-validation, and then question the search itself."""
+"""
+A grid search
+=============
 
+Choose the columns to smooth by cross-validation, and then question the search itself.
+"""
+
+import matplotlib.pyplot as plt
 import pandas as pd
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import Pipeline
@@ -17,5 +23,5 @@ print(pd.DataFrame(search.cv_results_)[["param_smooth", "mean_test_score", "std_
 
 print("Median survival, in days:", survival_quantile(search, X.head()).round(1), sep="\n")
 print(check_proportional_hazards(search, X, y).drop(columns="advice").round(3))
-ax = plotting.plot_schoenfeld(search, X, y, "karno", time_unit="days")
-ax.figure.savefig("grid_search_schoenfeld.png", dpi=150)
+plotting.plot_schoenfeld(search, X, y, "karno", time_unit="days")
+plt.show()

@@ -1,4 +1,9 @@
-"""Catheter infections, two a patient: a frailty, and a curve for a patient not yet seen."""
+"""
+A frailty
+=========
+
+Catheter infections, two a patient: a frailty, and a curve for a patient not yet seen.
+"""
 
 import matplotlib.pyplot as plt
 import pandas as pd
@@ -24,4 +29,4 @@ plotting.plot_frailties(model, ax=axes["patients"])
 known = X[X["id"] == 21].head(1)
 pair, labels = pd.concat([known, known.assign(id=999)]), ["Patient 21", "A new, similar patient"]
 plotting.plot_survival(model, pair, labels=labels, time_unit="days", ax=axes["curves"])
-figure.savefig("kidney.png", dpi=150)
+plt.show()

@@ -1,4 +1,9 @@
-"""Leukemia survival: a smooth effect of deprivation, and a map of the risk that remains."""
+"""
+A smooth and a map
+==================
+
+Leukemia survival: a smooth effect of deprivation, and a map of the risk that remains.
+"""
 
 import matplotlib.pyplot as plt
 from sklearn.pipeline import make_pipeline
@@ -14,10 +19,9 @@ print(model[-1].summary().round(4).to_string())
 print(model[-1].posterior_.sd_summary().round(3))
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(8.4, 3.4), layout="constrained")
-plotting.plot_smooth(model, X, "tpi", ax=left).set_xlabel("Townsend deprivation index")
+plotting.plot_smooth(model, X, "tpi", reference=0, ax=left).set_xlabel("Townsend deprivation index")
 plotting.plot_surface(model, X, place, "prob_positive", ax=right)
-figure.savefig("leukemia.png", dpi=100)
 
-plotting.plot_surface(model, X, place).figure.savefig("leukemia_map.png", dpi=150)
-ax = plotting.plot_partial_dependence(model, X, "age", horizon=730, time_unit="days")
-ax.figure.savefig("leukemia_age.png", dpi=150)
+plotting.plot_surface(model, X, place)
+plotting.plot_partial_dependence(model, X, "age", horizon=730, time_unit="days")
+plt.show()

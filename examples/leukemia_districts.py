@@ -1,4 +1,9 @@
-"""Leukemia survival in 24 districts, each of which resembles its neighbours."""
+"""
+Neighbouring regions
+====================
+
+Leukemia survival in 24 districts, each of which resembles its neighbours.
+"""
 
 import matplotlib.pyplot as plt
 from scipy.spatial import KDTree
@@ -30,4 +35,4 @@ limit = levels.abs().max()
 dots = right.scatter(*places.T, c=levels[district], s=9, cmap="coolwarm", vmin=-limit, vmax=limit)
 right.set(aspect="equal", xlabel="xcoord", ylabel="ycoord")
 figure.colorbar(dots, label="Log hazard ratio of the district")
-figure.savefig("leukemia_districts.png", dpi=100)
+plt.show()

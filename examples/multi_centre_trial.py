@@ -1,5 +1,11 @@
-"""A simulated trial with a random treatment slope, and nested and crossed frailties."""
+"""
+A multi-centre trial
+====================
 
+A simulated trial with a random treatment slope, and nested and crossed frailties.
+"""
+
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from sklearn.pipeline import make_pipeline
@@ -45,4 +51,4 @@ print(model[-1].posterior_.sd_summary().assign(truth=pd.Series(TRUE_SDS)).round(
 
 ax = plotting.plot_frailties(model, "frailty(centre):treated")
 ax.set(xlabel="Log hazard ratio of treatment, less the common one", ylabel="Centre")
-ax.figure.savefig("multi_centre_trial.png", dpi=150)
+plt.show()

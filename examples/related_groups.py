@@ -1,4 +1,9 @@
-"""Simulated: a risk that runs in families, and a treatment that helps most where risk is high."""
+"""
+Kinship and correlated slopes
+=============================
+
+Simulated: a risk that runs in families, and a treatment that helps most where risk is high.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -38,4 +43,4 @@ print(centres.posterior_.correlation_summary().assign(truth=-0.7).round(2))
 figure, (left, right) = plt.subplots(1, 2, figsize=(8.4, 4.4), layout="constrained")
 plotting.plot_sd(families, ax=left)
 plotting.plot_frailties(centres, "frailty(centre):treated", ax=right)
-figure.savefig("related_groups.png", dpi=100)
+plt.show()

@@ -1,4 +1,9 @@
-"""Breast cancer: age and positive nodes together, and the effect of age by tumour size."""
+"""
+Smooth interactions
+===================
+
+Breast cancer: age and positive nodes together, and the effect of age by tumour size.
+"""
 
 import matplotlib.pyplot as plt
 
@@ -12,6 +17,6 @@ print(tensor.posterior_.sd_summary().round(3))
 
 figure, (left, middle, right) = plt.subplots(1, 3, figsize=(12, 3.4), layout="constrained")
 plotting.plot_surface(tensor, X, ["age", "nodes"], ax=left)
-plotting.plot_smooth(tensor, X, "age", by="nodes", ax=middle)
-plotting.plot_smooth(by_size, X, "age", ax=right)
-figure.savefig("smooth_interactions.png", dpi=100)
+plotting.plot_smooth(tensor, X, "age", by="nodes", reference=50, ax=middle)
+plotting.plot_smooth(by_size, X, "age", reference=50, ax=right)
+plt.show()

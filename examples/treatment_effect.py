@@ -1,4 +1,9 @@
-"""A treatment given to the sicker patients looks harmful, until the model allows for that."""
+"""
+A treatment effect
+==================
+
+A treatment given to the sicker patients looks harmful, until the model allows for that.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -42,4 +47,4 @@ right.plot(patients["severity"], gain["mean"])
 right.fill_between(patients["severity"], gain["lower"], gain["upper"], alpha=0.2, linewidth=0)
 right.set(title="Who gains most", xlabel="severity", ylabel=f"Years gained in the first {HORIZON}")
 right.spines[["top", "right"]].set_visible(False)
-figure.savefig("treatment_effect.png", dpi=150)
+plt.show()

@@ -1,4 +1,9 @@
-"""Lung cancer: the effect of the Karnofsky score fades within months."""
+"""
+An effect that fades
+====================
+
+Lung cancer: the effect of the Karnofsky score fades within months.
+"""
 
 import matplotlib.pyplot as plt
 
@@ -17,4 +22,4 @@ print(time_varying_effect(smooth, X, "karno", [30, 90, 365]).round(3))
 figure, axes = plt.subplots(1, 2, figsize=(8.4, 3.4), layout="constrained", sharey=True)
 for model, ax in zip((smooth, steps), axes, strict=True):
     plotting.plot_time_varying_effect(model, X, "karno", range(501), time_unit="days", ax=ax)
-figure.savefig("veteran.png", dpi=100)
+plt.show()

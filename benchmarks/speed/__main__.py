@@ -126,6 +126,15 @@ def scoring(peer):
     print(f"survival_curves, 100,000 rows at 3 times: {shown(ours('linear_100k', 'curves'))}\n")
 
 
+def remaining(_):
+    jobs = ("one time", "next year", "median left", "mean left")
+    found = {job: ours("linear_100k", job) for job in jobs}
+    rows = [
+        [x, shown(one), f"{seconds(one) / seconds(found[jobs[0]]):.1f}"] for x, one in found.items()
+    ]
+    print_table(["100,000 rows", "time", "over the curves at one time"], rows)
+
+
 def sampler(_):
     rows = []
     for workload in ("kidney", "leukemia"):
@@ -137,7 +146,9 @@ def sampler(_):
     print_table(["data", "NUTS, for an ESS of 1,000 in the sd", "default", "times faster"], rows)
 
 
-SECTIONS = {one.__name__: one for one in (fits, growth, large, variants, scoring, sampler)}
+SECTIONS = {
+    one.__name__: one for one in (fits, growth, large, variants, scoring, remaining, sampler)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(

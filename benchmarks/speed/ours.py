@@ -21,7 +21,7 @@ from sksurv_bayes import (
     priors,
 )
 from sksurv_bayes.inspection import partial_dependence
-from sksurv_bayes.prediction import survival_curves
+from sksurv_bayes.prediction import restricted_mean, survival_curves, survival_quantile
 
 ESTIMATORS = {
     "laplace": lambda: BayesianCoxPH(inference="laplace"),
@@ -70,7 +70,7 @@ def warm_up(model, X, y):
 
 def time_fit(model, X, y, traced):
     _, record = measure(lambda: model.fit(X, y), lambda: warm_up(model, X, y))
-    if traced and record["seconds"] < 20:
+    if traced:
         # Resident memory moves in steps as large as a small fit, so its ratios would be noise.
         tracemalloc.start()
         model.fit(X, y)
@@ -101,11 +101,18 @@ def main(job, workload):
         )
     model.fit(X, y)
     row, last = X.iloc[[0]], model if len(model) > 1 else model[-1]
+    # Tenures over the first half of follow-up.
+    tenure = np.random.default_rng(0).uniform(0, y["time"].max() / 2, len(X))
+    so_far = {"given": tenure, "from_given": True}
     result, record = measure(
         {
             "score": lambda: model.score(X, y),
             "predict": lambda: last.predict(row),
             "curves": lambda: survival_curves(model, X, [365, 730, 1825]),
+            "one time": lambda: survival_curves(model, X, [365]),
+            "next year": lambda: survival_curves(model, X, [365], **so_far),
+            "median left": lambda: survival_quantile(model, X, **so_far),
+            "mean left": lambda: restricted_mean(model, X, 730, **so_far),
             "functions": lambda: model.predict_survival_function(X[:2000]),
             "dependence": lambda: partial_dependence(model, X, "u0", 1825, np.linspace(0, 1, 20)),
         }[job]

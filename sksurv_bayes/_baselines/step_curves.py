@@ -51,7 +51,7 @@ class StepCurves:
 
     def hazard(self, times: Floats) -> Floats:
         """Share each bin's rise evenly over the time since the bin before it ended."""
-        ends = self._ends()
+        ends = self.bin_ends()
         widths = np.diff(ends, prepend=0.0)
         rates = self._rises[1:] / np.where(widths > 0, widths, np.inf)[:, None]
         rates = np.vstack([rates, self._rises[:1]])
@@ -68,7 +68,7 @@ class StepCurves:
         if (excess := self._baseline.excess) is None:
             return self
         rises = self._rises[1:] / excess[self._bins, None]
-        return StepCurves(self._baseline, self._stratum, rises)
+        return StepCurves(self._baseline, self._stratum, rises, self._for_next)
 
     def next_jump(self, times: Floats, *, fading: bool) -> Floats:
         """Draw the jump that an event just after each time would have made."""
@@ -97,7 +97,7 @@ class StepCurves:
             return
         mean_curve, product = np.ones((2, *relative(0.0).shape))
         for end, mean, shape, excess, events in zip(
-            self._ends(),
+            self.bin_ends(),
             self._for_next[0][:, : product.shape[1]],
             baseline.shapes[bins],
             baseline.excess[bins],
@@ -114,7 +114,8 @@ class StepCurves:
                 product *= factor
             yield end, product - mean_curve
 
-    def _ends(self) -> Floats:
+    def bin_ends(self) -> Floats:
+        """Return each bin's last time."""
         return self._times[np.append(self._bin_starts, len(self._times))[1:] - 1]
 
     def _passed(self, times: Floats) -> tuple[Ints, Ints]:

@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import shlex
 import signal
 import sys
 import threading
@@ -10,6 +11,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+from sksurv_bayes._cli.advice import in_options
 from sksurv_bayes._cli.arguments import parse
 from sksurv_bayes._cli.console import UsageError, tell
 
@@ -23,8 +25,10 @@ _INTERRUPTED, _PIPE_CLOSED, _TERMINATED = 130, 141, 143
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit code."""
     arguments = parse(argv)
+    arguments.command_line = shlex.join(["sksurv-bayes", *(sys.argv[1:] if argv is None else argv)])
+    arguments.warnings = []
     try:
-        with _plain_warnings(), _unwinding_on_termination():
+        with _plain_warnings(arguments.warnings), _unwinding_on_termination():
             importlib.import_module(f"{__name__}.{arguments.command}").run(arguments)
             sys.stdout.flush()
     except UsageError as error:
@@ -40,7 +44,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         tell(f"error: {error.strerror or error}{place}")
         return _FAILED
     except (ImportError, MemoryError, ValueError) as error:
-        tell(f"error: {str(error) or 'There is not enough memory.'}")
+        tell(f"error: {in_options(str(error)) or 'There is not enough memory.'}")
         return _FAILED
     except KeyboardInterrupt:
         tell("Interrupted.")
@@ -49,14 +53,13 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 @contextmanager
-def _plain_warnings() -> Iterator[None]:
-    """Show each warning once, without the line of code that raised it."""
-    shown = set()
+def _plain_warnings(shown: list[str]) -> Iterator[None]:
+    """Show each warning once, without the line of code that raised it, and add it to `shown`."""
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
         if str(message) not in shown:
-            shown.add(str(message))
-            tell(f"warning: {message}")
+            shown.append(str(message))
+            tell(f"warning: {in_options(str(message))}")
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)

@@ -51,6 +51,8 @@ _EXAMPLES = {
   sksurv-bayes summary trial.model --format json""",
     "report": """\
   sksurv-bayes report trial.model trial.csv --output report.html
+  Validate five-year risks in other patients:
+    sksurv-bayes report trial.model other.csv --horizon 1826 --time-unit days --output report.html
   A model saved from Python does not know its outcome's columns:
     sksurv-bayes report python.model trial.csv --time days --event died --output report.html""",
 }
@@ -197,6 +199,13 @@ def _add_report(parser: argparse.ArgumentParser) -> None:
     _add_model(parser)
     parser.add_argument("data", metavar="DATA", help=_DATA)
     parser.add_argument("--output", required=True, metavar="FILE.html", help="the page to write")
+    parser.add_argument(
+        "--horizon",
+        type=_number("a time above 0", lambda value: 0 < value < math.inf),
+        metavar="T",
+        help="the time at which risks are validated (default: about the median event time)",
+    )
+    parser.add_argument("--time-unit", metavar="WORD", help="what the times count, such as days")
     _add_outcome(parser)
     _add_reading(parser, whole=True)
 

@@ -2,6 +2,7 @@
 
 import re
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -69,11 +70,14 @@ def run(arguments: Namespace) -> None:
         "outcome": outcome.to_plain(table.columns[: len(outcome.columns)]),
         "n_dropped": table.n_dropped,
         "cross_validation": None,
+        "data": Path(arguments.data).name,
+        "command": arguments.command_line,
     }
     try:
         fit_weighted(model, X, y, weights)
     except ValueError as error:
         raise ValueError(_by_line(str(error), X.index)) from error
+    notes["warnings"] = list(arguments.warnings)
     notes["columns"] = schema.to_plain(_read_by_auto(model, columns) if is_auto else columns)
     if arguments.cv is not None:
         by = arguments.cv_by or arguments.cluster

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from sksurv_bayes._cli.advice import in_options
 from sksurv_bayes._cli.console import show
 from sksurv_bayes._cli.saved import open_model
 from sksurv_bayes._description import describe
@@ -21,11 +22,9 @@ def run(arguments: Namespace) -> None:
     show(write(*open_model(arguments), arguments.level))
 
 
-def remarks(notes: Any) -> list[str]:
-    """Describe what `fit` noted beside the model."""
+def cross_validated(notes: Any) -> list[str]:
+    """Describe the cross-validation that `fit` noted beside the model, if there was one."""
     lines = []
-    if notes and notes["n_dropped"]:
-        lines.append(f"Left out for missing values: {count(notes['n_dropped'], 'row')}")
     if notes and (result := notes["cross_validation"]):
         folds, by = result["folds"], result["grouped_by"]
         lines.append(
@@ -40,7 +39,10 @@ def remarks(notes: Any) -> list[str]:
 
 def as_text(model: Any, notes: Any, level: float) -> str:
     """Lay out the summary for a terminal."""
-    return "\n\n".join(filter(None, [describe(model, level), "\n".join(remarks(notes))]))
+    lines = cross_validated(notes)
+    if notes and notes["n_dropped"]:
+        lines.insert(0, f"Left out for missing values: {count(notes['n_dropped'], 'row')}")
+    return "\n\n".join(filter(None, [in_options(describe(model, level)), "\n".join(lines)]))
 
 
 def as_json(model: Any, notes: Any, level: float) -> str:

@@ -5,12 +5,14 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from sksurv_bayes._description.layout import Lines, Titled
 from sksurv_bayes._estimators.fit_warnings import fit_warnings
 from sksurv_bayes._estimators.fitted import Fitted
-from sksurv_bayes._text import count
+from sksurv_bayes._terms.labels import LabelCodes
+from sksurv_bayes._text import count, format_probability
 
 _HEADINGS = {
     "hazard_ratio": "HR",
@@ -19,13 +21,15 @@ _HEADINGS = {
     "prob_positive": "P(HR > 1)",
 }
 _MOST_ALIKE, _MOST_SDS = 150, 12  # Of an automatic model's columns with one use, and of its terms.
+_MOST_OF_A_RIDGE = 20
 
 
 def parts_of(fitted: Fitted, level: float, cause: Any = None) -> list[Lines | Titled]:
     """Return the headline, the tables that have rows, and the quality of the fit."""
     first = ("" if cause is None else f"Cause {cause}. ") + _headline(fitted)
-    tables = [one for one in _tables(fitted, level) if len(one.table)]
-    return [Lines([first]), *tables, Lines(list(_quality(fitted)))]
+    tables = [*_effects(fitted, level, cause is not None), *term_tables(fitted, level)]
+    last = [*_references(fitted), *_quality(fitted)]
+    return [Lines([first]), *(one for one in tables if len(one.table)), Lines(last)]
 
 
 def warnings_of(fitted: Fitted) -> list[str]:
@@ -40,17 +44,41 @@ def _headline(fitted: Fitted) -> str:
     return line + (f", {strata:,} strata" if strata > 1 else "")
 
 
-def _tables(fitted: Fitted, level: float) -> Iterator[Titled]:
-    estimator, intervals = fitted.estimator, f"with {100 * level:g}% credible intervals"
-    sds, of_terms = estimator.posterior_.sd_summary(level), "each term"
+def _effects(fitted: Fitted, level: float, cause_specific: bool) -> Iterator[Titled]:
+    estimator, intervals = fitted.estimator, _intervals(level)
     if (uses := fitted.fit.diagnostics.get("column_uses")) is not None:
-        yield Titled("How each column was used", _uses(uses))
-        if len(sds) > _MOST_SDS:
-            sds, of_terms = sds.nlargest(_MOST_SDS, "mean"), f"the largest of {len(sds):,} terms"
-    yield Titled(
-        f"Linear effects: log hazard ratio and hazard ratio (HR), {intervals}",
-        estimator.summary(level).rename(columns=_HEADINGS),
+        yield Titled("How each column was used", uses_table(uses))
+    table, kind = estimator.summary(level), "cause-specific " * cause_specific
+    table["prob_positive"] = table["prob_positive"].map(format_probability).astype(object)
+    title = f"Linear effects: {kind}log hazard ratio and hazard ratio (HR), {intervals}"
+    yield Titled(title, table.rename(columns=_HEADINGS))
+    for name in (term.name for term in fitted.encoding.dense if term.kind == "ridge"):
+        table, which = estimator.posterior_.term_summary(name, level), "the columns"
+        if len(table) > _MOST_OF_A_RIDGE:
+            which = f"the largest of {len(table):,} columns"
+            table = table.iloc[np.argsort(-table["mean"].abs().to_numpy())[:_MOST_OF_A_RIDGE]]
+        yield Titled(f"Log hazard ratios for one sd of {which} in {name}, {intervals}", table)
+
+
+def _references(fitted: Fitted) -> Iterator[str]:
+    read = (
+        one for term in fitted.encoding.dense if term.kind == "linear" for one in term.variables
     )
+    labelled = dict.fromkeys(one for one in read if isinstance(one, LabelCodes))
+    if labelled:
+        yield "Reference levels: " + ", ".join(f"{one.title}={one.labels[0]}" for one in labelled)
+
+
+def _intervals(level: float) -> str:
+    return f"with {100 * level:g}% credible intervals"
+
+
+def term_tables(fitted: Fitted, level: float) -> Iterator[Titled]:
+    """Yield the tables of what the terms have learned, which may be empty."""
+    estimator, intervals = fitted.estimator, _intervals(level)
+    sds, of_terms = estimator.posterior_.sd_summary(level), "each term"
+    if "column_uses" in fitted.fit.diagnostics and len(sds) > _MOST_SDS:
+        sds, of_terms = sds.nlargest(_MOST_SDS, "mean"), f"the largest of {len(sds):,} terms"
     yield Titled(f"Standard deviation of {of_terms}, {intervals}", sds)
     yield Titled(
         f"Correlation of each slope, or spatial share of each variance, {intervals}",
@@ -58,7 +86,7 @@ def _tables(fitted: Fitted, level: float) -> Iterator[Titled]:
     )
 
 
-def _uses(uses: dict[str, str]) -> pd.DataFrame:
+def uses_table(uses: dict[str, str]) -> pd.DataFrame:
     """Give a crowd of columns with the same use one row."""
     alike = defaultdict(list)
     for name, use in uses.items():

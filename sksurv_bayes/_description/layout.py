@@ -7,6 +7,8 @@ import pandas as pd
 
 from sksurv_bayes._text import element, format_number, printable
 
+_WRITTEN = r"[-<>.,\d%() /]*( to [-<>.,\d%) ]*)?"
+
 
 class Lines(NamedTuple):
     """A paragraph's lines. Those that start with "Warning" stand out."""
@@ -50,7 +52,12 @@ class Titled(NamedTuple):
         return f'<div class="table">{element("p", self.title)}{table}</div>'
 
     def _kinds(self) -> list[str]:
-        return ["" if dtype.kind in "iuf" else "text" for dtype in self.table.dtypes]
+        """Numbers that have been written out already are numbers too."""
+        columns = (column for _, column in self.table.items())
+        numeric = (
+            x.dtype.kind in "iuf" or x.map(str).str.fullmatch(_WRITTEN).all() for x in columns
+        )
+        return ["" if is_number else "text" for is_number in numeric]
 
     def _rows(self) -> list[list[str]]:
         return [

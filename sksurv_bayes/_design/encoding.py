@@ -113,6 +113,15 @@ class Encoding:
                 parts.append(term.inputs)
         return all(column not in one for one in [*groups, *(p for p in parts if len(p) > 1)])
 
+    def is_straight_in(self, column: str) -> bool:
+        """Tell whether the log hazard is linear in a column, whatever else it is multiplied by."""
+        for term in (term for term in self.dense if column in term.inputs):
+            read = (one for one in term.variables if isinstance(one, Variable))
+            bent = any(one.column is None and column in inputs_of([one]) for one in read)
+            if bent or term.kind not in ("linear", "ridge", TimeEffect.kind):
+                return False
+        return True
+
     def encode(self, table: Table) -> Rows:
         """Turn a table with the model's columns into arrays."""
         frame, plan = table.frame, self._plan

@@ -130,6 +130,18 @@ class Rows:
         nothing, codes = np.empty((count, 0)), np.empty((count, 0), dtype=np.int64)
         return cls(nothing, codes, nothing, np.zeros(count), np.arange(count), codes)
 
+    @classmethod
+    def joined(cls, parts: list["Rows"]) -> "Rows":
+        """Stack rows that have no unseen labels."""
+        names = ("dense", "codes", "multipliers", "offset", "strata", "new_labels")
+        arrays: Any = {
+            name: np.concatenate([getattr(one, name) for one in parts]) for name in names
+        }
+        beyond = {
+            key: np.vstack([one.beyond_span[key] for one in parts]) for key in parts[0].beyond_span
+        }
+        return cls(**arrays, beyond_span=beyond)
+
     def __len__(self) -> int:
         return len(self.dense)
 

@@ -27,6 +27,7 @@ from sksurv_bayes._estimators.unseen import encode_rows
 from sksurv_bayes._likelihoods.base import Likelihood
 from sksurv_bayes._memory import require_memory
 from sksurv_bayes._posterior.posterior import Posterior
+from sksurv_bayes._posterior.tables import with_ratios
 from sksurv_bayes._priors.densities import SdPrior
 from sksurv_bayes._priors.joint import JointPrior
 from sksurv_bayes._priors.nested import with_field
@@ -257,12 +258,8 @@ class BayesianPH(SurvivalAnalysisMixin, BaseEstimator):
             exponentials, and ``prob_positive`` is the probability that the effect raises risk.
         """
         self._check_fitted()
-        table, positive = self._fit.posterior.linear_summary(level)
-        with np.errstate(over="ignore"):
-            table["hazard_ratio"] = np.exp(table["mean"])
-            table |= {f"hazard_ratio_{end}": np.exp(table[end]) for end in ("lower", "upper")}
-        index = pd.Index(self._fit.encoding.layout.linear_names, name="effect")
-        return pd.DataFrame({**table, "prob_positive": positive}, index=index)
+        table = with_ratios(*self._fit.posterior.linear_summary(level))
+        return pd.DataFrame(table, pd.Index(self._fit.encoding.layout.linear_names, name="effect"))
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "posterior_")

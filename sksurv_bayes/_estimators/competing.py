@@ -75,7 +75,7 @@ class CompetingRisks(MetaEstimatorMixin, BaseEstimator):
         self
             The fitted model. If a fit fails, it is left as it was.
         """
-        argument, y = _weight_argument(self.estimator), _read_causes(y)
+        argument, y = _weight_argument(self.estimator), read_causes(y)
         weights = read_weights(sample_weight, len(y))
         causes = np.unique(y["cause"][y["event"] & (weights > 0)]).tolist()
         if not causes:
@@ -140,7 +140,7 @@ class CompetingRisks(MetaEstimatorMixin, BaseEstimator):
         float
             With no cause chosen, the mean over the fitted causes, weighted by their events in y.
         """
-        cause, y = self._chosen(cause), _read_causes(y)
+        cause, y = self._chosen(cause), read_causes(y)
         causes = list(self.estimators_) if cause is None else [cause]
         weights = read_weights(sample_weight, len(y))
         scores, events = [], []
@@ -201,7 +201,15 @@ def _weight_argument(model: Any) -> str:
     return "sample_weight"
 
 
-def _read_causes(y: Any) -> NDArray[Any]:
+def has_causes(y: Any) -> bool:
+    """Tell whether a target is ours for competing causes, or has whole numbers beyond 0 and 1."""
+    names: Any = getattr(getattr(y, "dtype", None), "names", None) or ()
+    numbered = bool(names) and y.dtype[0].kind in "iu" and y[names[0]].max(initial=0) > 1
+    return names[:3] == ("cause", "time", "event") or (numbered and names[0] != "lower")
+
+
+def read_causes(y: Any) -> NDArray[Any]:
+    """Return a target of competing causes in our own form."""
     names: Any = getattr(getattr(y, "dtype", None), "names", None) or ()
     if names[:3] == ("cause", "time", "event") and np.ndim(y) == 1:
         return np.asarray(y)

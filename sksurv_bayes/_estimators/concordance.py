@@ -5,7 +5,7 @@ import numpy as np
 from sksurv_bayes._design.outcome import Outcome, time_key
 from sksurv_bayes._design.targets import TIE_TOLERANCE
 from sksurv_bayes._jit import kernel
-from sksurv_bayes._typing import Floats, Ints
+from sksurv_bayes._typing import Bools, Floats, Ints
 
 _TIED_RISK = 1e-8  # As in scikit-survival.
 
@@ -40,7 +40,7 @@ def concordance_index(
     for own, risks in zip(by_period, np.atleast_2d(risk), strict=True):
         bounds, keys = _rank_bounds(risks[rising], strata), time_key(outcome.upper[own], False)
         for sign, rows, row_keys in later:
-            totals += sign * _count_later(own, keys, rows, row_keys, weights, bounds)
+            totals += sign * _count_later(own, keys, rows, row_keys, weights, bounds) @ weights[own]
     lower, not_higher, pairs = totals
     # Other strata and later entries are taken off by subtraction, which can leave rounding.
     if not pairs > 1e-14 * weights[events].sum() * weights.sum():
@@ -49,6 +49,19 @@ def concordance_index(
             "known to be at risk. Score more rows, and stratify folds by the event."
         )
     return float((lower + not_higher) / 2 / pairs)
+
+
+def concordance_by_row(times: Floats, event: Bools, risk: Floats) -> tuple[Floats, Floats]:
+    """Count each row's concordant pairs and all its pairs, whether it is the earlier or not."""
+    keys = time_key(times, ~event)
+    order, bounds, counts = np.argsort(keys), _rank_bounds(risk, None), np.zeros((3, len(risk)))
+    events, back = order[event[order]], order[::-1].copy()
+    counts[:, events] = _count_later(
+        events, keys[events], order, keys[order], np.ones(len(risk)), bounds
+    )
+    earlier = _count_later(back, ~keys[back], back, ~keys[back], 1.0 * event, bounds)
+    counts[:, back] += [earlier[2] - earlier[1], earlier[2] - earlier[0], earlier[2]]
+    return (counts[0] + counts[1]) / 2, counts[2]
 
 
 def _rank_bounds(risk: Floats, strata: Ints | None) -> Ints:
@@ -72,9 +85,9 @@ def _rank_bounds(risk: Floats, strata: Ints | None) -> Ints:
 def _count_later(
     events: Ints, event_keys: Ints, rows: Ints, row_keys: Ints, weights: Floats, bounds: Ints
 ) -> Floats:
-    """Over events, weigh the rows with a later key: of lower risk, of no higher risk, and all."""
+    """For each event, weigh the rows with a later key: of lower risk, of no higher, and all."""
     tree = np.zeros(len(rows) + 1)  # A Fenwick tree over the ranks of risk.
-    totals, below = np.zeros(3), np.zeros(4)
+    totals, below = np.zeros((3, len(events))), np.zeros(4)
     waiting, everything = len(rows) - 1, 0.0
     for index in range(len(events) - 1, -1, -1):
         while waiting >= 0 and row_keys[waiting] > event_keys[index]:
@@ -97,5 +110,5 @@ def _count_later(
                 node -= node & -node
             below[bound] = total
         for kind in range(3):
-            totals[kind] += weights[event] * (below[kind + 1] - below[0])
+            totals[kind, index] = below[kind + 1] - below[0]
     return totals

@@ -4,6 +4,7 @@ import warnings
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
@@ -70,14 +71,17 @@ class Fitted:
                 f"sampling weights, and its sandwich does not reach this. {advice}"
             )
 
-    def warn_of_biased_averages(self) -> None:
-        """Warn the caller's caller if smooth baselines bias an average over their strata."""
+    def warn_of_biased_averages(self, *, of_incidence: bool = False) -> None:
+        """Warn the caller's caller if small strata bias an average in a way that stays."""
         n_strata, n_events = self.encoding.n_strata, self.fit.diagnostics["n_events"]
-        if not self.has_risk_sets and n_strata > max(_FEW_STRATA, _MOST_BIAS * n_events**0.5):
+        uncorrected = of_incidence or not self.has_risk_sets
+        if uncorrected and n_strata > max(_FEW_STRATA, _MOST_BIAS * n_events**0.5):
+            kind = "" if of_incidence else "smooth "
+            remedy = "" if of_incidence else "BayesianCoxPH, which corrects that, or "
             warnings.warn(
-                f"With a smooth baseline for each of {n_strata:,} strata and only {n_events:,} "
-                "events, an average over rows is biased. Use BayesianCoxPH, which corrects that, "
-                "or a frailty in place of the strata.",
+                f"With a {kind}baseline for each of {n_strata:,} strata and only {n_events:,} "
+                f"events, an average over rows is biased. Use {remedy}a frailty in place of the "
+                "strata.",
                 ApproximationWarning,
                 stacklevel=3,
             )
@@ -98,10 +102,18 @@ class Fitted:
         """Return the hazards of a raw table's rows."""
         return self.fit.hazards(self.rows(X))
 
+    @property
+    def has_only_our_steps(self) -> bool:
+        """Whether the terms know the raw columns that they are made of."""
+        return all(isinstance(step, TermTransformer) for step in self.steps)
+
     def is_additive_in(self, column: str) -> bool:
         """Tell whether setting a raw column is sure to move every row's log hazard alike."""
-        ours = all(isinstance(step, TermTransformer) for step in self.steps)
-        return ours and self.encoding.is_additive_in(column)
+        return self.has_only_our_steps and self.encoding.is_additive_in(column)
+
+    def is_straight_in(self, column: str) -> bool:
+        """Tell whether each unit of a raw column is sure to have the same effect."""
+        return self.has_only_our_steps and self.encoding.is_straight_in(column)
 
 
 def unwrap(model: Any) -> Fitted:
@@ -126,8 +138,8 @@ def unwrap_for_curves(model: Any) -> Fitted:
     if isinstance(split_model(model)[1], CompetingRisks):
         raise TypeError(
             "This function is for one kind of event. Under competing risks, cumulative_incidence "
-            "gives each cause's risk, and survival_curves the chance of no event. Average their "
-            "rows for a population. The model of one cause would overstate its risk."
+            "gives each cause's risk, marginal_incidence its average, and survival_curves the "
+            "chance of no event. The model of one cause would overstate its risk."
         )
     return unwrap(model)
 
@@ -140,6 +152,29 @@ def unwrap_causes(model: Any) -> dict[Any, Fitted]:
     check_is_fitted(final)
     opened = {cause: unwrap(inner) for cause, inner in final.estimators_.items()}
     return {cause: Fitted(steps + one.steps, one.estimator) for cause, one in opened.items()}
+
+
+def competing_causes(model: Any, instead: str) -> list[Any]:
+    """List the causes, or tell a model of one kind of event which function it needs `instead`."""
+    if None in (causes := unwrap_causes(model)):
+        raise TypeError(
+            "This function needs a CompetingRisks model. With one kind of event, the incidence is "
+            f"1 minus {instead}."
+        )
+    return list(causes)
+
+
+def chosen_cause(model: Any, cause: Any) -> Any:
+    """Check the cause that an answer is about, which by default is the model's own."""
+    causes = list(unwrap_causes(model))
+    cause = getattr(split_model(model)[1], "cause", None) if cause is None else cause
+    if np.ndim(cause) or cause not in causes:
+        if causes == [None]:
+            raise ValueError("cause is for CompetingRisks, but this model has one kind of event.")
+        raise ValueError(
+            f"The model has competing risks. Pass cause=, one of {causes}; got {cause!r}."
+        )
+    return cause
 
 
 def hazards_by_cause(model: Any, X: Any) -> list[Hazards]:

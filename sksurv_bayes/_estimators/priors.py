@@ -24,7 +24,7 @@ from sksurv_bayes._typing import Floats
 
 BASELINE_TERM = "baseline"
 # The default prior sd of the log hazard ratio over a column's typical step.
-_LINEAR_SD = 2.5
+LINEAR_SD = 2.5
 # The default prior median of the typical size of a term's effect on the log hazard.
 _TERM_SIZE = 0.5
 # That of an effect's change over time. Most effects have little, and a few have much.
@@ -112,7 +112,7 @@ def _known_prior(data: TrainingData, likelihood: Likelihood, coef_prior: Any) ->
     given = _by_name(coef_prior, list(names), "coef_prior", Normal)
     stated = [place for place, name in enumerate(names) if name in given]
     mean, precision = np.zeros((2, start + layout.n_effects))
-    sds = _LINEAR_SD / (data.prior_scales if isinstance(coef_prior, Normal) else prior_scales(data))
+    sds = LINEAR_SD / (data.prior_scales if isinstance(coef_prior, Normal) else prior_scales(data))
     for place in stated:
         mean[start + place] = given[names[place]].mean * scales[place]
         sds[place] = given[names[place]].sd * scales[place]

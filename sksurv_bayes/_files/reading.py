@@ -31,6 +31,7 @@ class Table:
     frame: pd.DataFrame  # Indexed by line in the file.
     columns: list[Column]  # With nothing left open, in the order of `frame`.
     n_dropped: int
+    n_missing: dict[str, int]  # By column, before any row was dropped.
 
 
 @dataclass(frozen=True)
@@ -126,7 +127,8 @@ def read_table(
             f"mostly empty, starting with {quote(rows.emptiest())}."
         )
     frame = rows.frame(~rows.missing)
-    return Table(frame, [_fix_levels(frame, column) for column in columns], int(rows.missing.sum()))
+    columns = [_fix_levels(frame, column) for column in columns]
+    return Table(frame, columns, int(rows.missing.sum()), rows.n_missing)
 
 
 def read_by_position(
@@ -202,8 +204,10 @@ class _Rows:
         self._converted: dict[str, Converted] = {}
         self.bad = np.isin(block.lines, list(block.malformed))
         self.missing = np.zeros_like(self.bad)
+        self.n_missing: dict[str, int] = {}
         for column, cells in pairs:
             found = convert(cells, column, numbers)
+            self.n_missing[column.name] = int(found.missing.sum())
             missing = found.missing & (column.name not in optional)
             self._converted[column.name] = found._replace(
                 missing=missing, explain=cache(found.explain)

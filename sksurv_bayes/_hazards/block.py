@@ -7,50 +7,62 @@ import numpy as np
 from sksurv_bayes._baselines.base import LARGEST_LOG
 from sksurv_bayes._baselines.step_curves import StepCurves
 from sksurv_bayes._design.outcome import Outcome
+from sksurv_bayes._hazards.caution import WithNextJump
 from sksurv_bayes._hazards.density import accumulated_hazards, log_densities
 from sksurv_bayes._hazards.stratum import Stratum
+from sksurv_bayes._hazards.times import OWN_PANELS, own_edges
 from sksurv_bayes._typing import Floats, Ints
 
 
 class HazardBlock:
     """Joint draws of some rows' hazards. `positions` says where those are in their table."""
 
+    cuts: Floats = np.empty(0)
+
     def __init__(self, positions: Ints, log_hazards: Floats, stratum: Stratum) -> None:
-        self.positions, self._stratum = positions, stratum
+        self.positions, self._stratum, self.is_step = positions, stratum, stratum.is_step
         # Kept finite, so that 0 times a hazard is 0.
         self._log_hazards = np.minimum(log_hazards, LARGEST_LOG, out=log_hazards)
         self._relative = np.exp(log_hazards)
 
-    def relative_at(self, time: float) -> Floats:
-        """Return the hazard over the baseline's."""
+    def relative_at(self, time: Floats | float) -> Floats:
+        """Return the hazard over the baseline's, at one time or at a time for each row."""
         return self._relative
 
     def cumulative(self, times: Floats) -> Iterator[Floats]:
         """Yield the cumulative hazard at each time, as a new array."""
         return (self._relative * baseline for baseline in self._stratum.cumulative(times))
 
-    def cumulative_since(self, start: Floats, times: Floats) -> Iterator[Floats]:
-        """Yield what has accumulated by each time since each row's own start, or 0 before it."""
-        passed = self._stratum.plain.cumulative_hazard(start)
-        for time, baseline in zip(times, self._stratum.cumulative(times), strict=True):
-            yield self._relative * (np.maximum(baseline - passed, 0.0) * (time > start)[:, None])
+    def cumulative_since(self, start: Floats, ends: Floats) -> Iterator[Floats]:
+        """Yield what accumulates from each row's start to each of its `ends`: a row a time."""
+        passed = self.cumulative_at_own(start)
+        for end in ends:
+            total = self.cumulative_at_own(end) - passed + self.next_jump(end)
+            yield np.maximum(total, 0.0, out=total) * (end > start)[:, None]
 
-    def increments(self, times: Floats) -> Iterator[Floats]:
-        """Yield what accumulates from 0 to the first of some rising times, and between them.
+    def area_since(self, start: Floats, end: Floats) -> Floats:
+        """Return the expected time free of the event from each row's start to its end."""
+        if self.is_step:
+            edges = own_edges(self.steps(end.max()), start, end, OWN_PANELS)
+            points, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges, axis=0)
+        else:  # Two Gauss-Legendre points in each of half as many panels.
+            edges = own_edges(None, start, end, OWN_PANELS // 2)
+            widths = np.tile(np.diff(edges, axis=0) / 2, (2, 1))
+            sides = np.repeat([-1, 1], len(edges) - 1)[:, None]
+            points = np.tile(edges[1:], (2, 1)) - widths * (1 + sides / np.sqrt(3))
+        pairs = zip(widths, self.cumulative_since(start, points), strict=True)
+        return np.asarray(sum(width[:, None] * np.exp(-total) for width, total in pairs))
 
-        This is always without the `next_jump`.
-        """
-        before: Floats | float = 0.0
-        for baseline in self._stratum.cumulative(times, plain=True):
-            yield self._relative * np.maximum(baseline - before, 0.0)
-            before = baseline
+    def baseline_steps(self, times: Floats, part: slice) -> tuple[Floats, Floats]:
+        """Return those of its stratum, which `relative_at` multiplies between any two `cuts`."""
+        return self._stratum.rises_and_jumps(times, part)
 
-    def next_jump(self, time: Floats) -> Floats:
-        """Return what caution adds to the cumulative hazard at one time."""
-        stratum = self._stratum
-        return self.relative_at(time[0]) * (
-            stratum.curves.cumulative_hazard(time) - stratum.plain.cumulative_hazard(time)
-        )
+    def next_jump(self, times: Floats) -> Floats | float:
+        """Return what caution adds to the cumulative hazard at one time, or at each row's own."""
+        curves = self._stratum.curves
+        if not isinstance(curves, WithNextJump):
+            return 0.0
+        return self.relative_at(times) * curves.jumps(times)
 
     def cumulative_at_own(self, times: Floats) -> Floats:
         """Return the cumulative hazard at a time for each row."""
@@ -84,7 +96,7 @@ class HazardBlock:
         if isinstance(curves := self._stratum.plain, StepCurves):
             yield from curves.product_limit_gaps(lambda time: self.relative_at(time)[:, draws])
 
-    def time_to_reach(self, cumulative: float, end: float) -> Floats:
+    def time_to_reach(self, cumulative: Floats | float, end: float) -> Floats:
         """Return when the cumulative hazard reaches a value, or infinity if not by `end`."""
         return self._stratum.inverse(end).times(cumulative / np.maximum(self._relative, 1e-300))
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from sksurv_bayes._design.layout import Rows
 from sksurv_bayes._posterior.tables import Summary
 from sksurv_bayes._typing import Floats
 
@@ -19,6 +20,11 @@ class Caution:
     fading: bool = True
     shares: Floats | None = None
 
+    @classmethod
+    def of_population(cls, rows: Rows, shares: Floats) -> "Caution":
+        """Let the strata of some rows share one jump."""
+        return cls(shares=np.bincount(rows.strata, shares).astype(float))
+
 
 @dataclass(frozen=True)
 class WithNextJump:
@@ -30,15 +36,16 @@ class WithNextJump:
 
     def cumulative_hazard(self, times: Floats) -> Floats:
         """Evaluate the cumulative hazard."""
-        return self.curves.cumulative_hazard(times) + self._jumps(times)
+        return self.curves.cumulative_hazard(times) + self.jumps(times)
 
     def hazard(self, times: Floats) -> Floats:
         """Evaluate the hazard. Where it has none, the jump is shared over the time so far."""
         rates = self.curves.hazard(times)
         empty = ~rates.any(axis=1, keepdims=True)
-        return rates + empty * self._jumps(times) / np.maximum(times, 1e-300)[:, None]
+        return rates + empty * self.jumps(times) / np.maximum(times, 1e-300)[:, None]
 
-    def _jumps(self, times: Floats) -> Floats:
+    def jumps(self, times: Floats) -> Floats:
+        """Draw the next jump."""
         fading, shares = self.caution.fading, self.caution.shares
         share = 1.0 if shares is None else shares[self.stratum]
         return share * self.curves.next_jump(times, fading=fading)

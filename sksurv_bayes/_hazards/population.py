@@ -5,9 +5,7 @@ a hundred.
 """
 
 import copy
-import functools
-import operator
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -19,7 +17,7 @@ from sksurv_bayes._design.targets import TIE_TOLERANCE
 from sksurv_bayes._hazards.areas import LATTICE_STEP
 from sksurv_bayes._hazards.block import HazardBlock
 from sksurv_bayes._hazards.caution import Caution
-from sksurv_bayes._hazards.rows import BLOCK, Hazards
+from sksurv_bayes._hazards.rows import BLOCK, SHARES, Hazards, add_up, sum_over_blocks
 from sksurv_bayes._jit import kernel
 from sksurv_bayes._posterior.draws import DrawSource
 from sksurv_bayes._threads import chunks, parallel_map
@@ -27,7 +25,6 @@ from sksurv_bayes._typing import Floats
 
 # So few rows are no more than the lattice would have nodes, and stand for themselves.
 _FEW_ROWS = 64
-_SHARES = 4
 _KEPT_STRATA = 64
 # A mean curve's bias is the same in each stratum, and its sd falls as the root of their number.
 # With fewer strata than this, the bias stays within the band.
@@ -56,15 +53,15 @@ class Population:
 
     def cautious(self, times: Floats) -> "Population | None":
         """Return it with one next jump, which its strata share, if that changes any of `times`."""
-        caution = Caution(shares=np.bincount(self.rows.strata, self._shares).astype(float))
+        caution = Caution.of_population(self.rows, self._shares)
         if (hazards := self._hazards.cautious(times, caution)) is None:
             return None
         other = copy.copy(self)
         other._hazards = hazards
         return other
 
-    def survival(self, times: Floats) -> Floats:
-        """Return the share that survives past each time."""
+    def survival(self, times: Floats, first_row: Rows | None = None) -> Floats:
+        """Return the share that survives past each time. `first_row` is as below."""
 
         def of_block(block: HazardBlock, weights: Floats) -> Floats:
             ends, steps = self._correction(block, weights)
@@ -73,7 +70,7 @@ class Population:
                 curves[place] += _total(weights, np.exp(np.negative(total, out=total), out=total))
             return curves
 
-        curves = self._sum(of_block, self.rows.take(slice(1)))
+        curves = self._sum(of_block, self.rows.take(slice(1)) if first_row is None else first_row)
         # Where nothing has happened yet, rounding in the weights must not show.
         return np.where(curves > 1 - 1e-13, 1.0, curves)
 
@@ -96,21 +93,15 @@ class Population:
         if hazards.are_proportional:
             shift = draws.log_hazard(first_row) - draws.log_hazard(self._rest.take(slice(1)))
             nowhere = np.empty(0, dtype=np.int64)
-            return _add_up(
+            return add_up(
                 of_block(HazardBlock(nowhere, values + shift, hazards.stratum(code)), weights)
                 for code, (values, weights) in self._by_stratum()
             )
         # No one number describes a row, so each row is a point.
-        size = BLOCK // draws.n_draws
-        blocks = [own[at] for _, own in self.rows.by_stratum() for at in chunks(len(own), size)]
-
-        def of_share(share: slice) -> Floats:
-            return _add_up(
-                of_block(hazards.block(at), self._shares[at, None]) for at in blocks[share]
-            )
-
-        shares = chunks(len(blocks), -(-len(blocks) // _SHARES))
-        return _add_up(parallel_map(of_share, shares, len(self.rows) * draws.n_draws))
+        return sum_over_blocks(
+            [hazards],
+            lambda share: add_up(of_block(x, self._shares[x.positions, None]) for (x,) in share),
+        )
 
     def _correction(self, block: HazardBlock, weights: Floats) -> tuple[Floats, Floats]:
         """Return times, and what a block's curve gains before, between and after them.
@@ -142,10 +133,6 @@ def _total(weights: Floats, values: Floats) -> Floats:
     return weights[:, 0] @ values if weights.shape[1] == 1 else (weights * values).sum(axis=0)
 
 
-def _add_up(parts: Iterable[Floats]) -> Floats:
-    return functools.reduce(operator.iadd, parts)
-
-
 def _condense(draws: DrawSource, rows: Rows, weights: Floats) -> _Points:
     def log_hazards(part: slice) -> Floats:
         values = draws.log_hazard(rows.take(part))
@@ -165,7 +152,7 @@ def _condense(draws: DrawSource, rows: Rows, weights: Floats) -> _Points:
             _share_among_nodes(values, weights[block], LATTICE_STEP, first, masses)
         return first, masses
 
-    shares = chunks(len(rows), max(-(-len(rows) // _SHARES), 1000))
+    shares = chunks(len(rows), max(-(-len(rows) // SHARES), 1000))
     (first, masses), *others = parallel_map(lattice, shares, len(rows) * draws.n_draws)
     for start, more in others:
         first, masses = _widened(first, masses, start, start + more.shape[1])

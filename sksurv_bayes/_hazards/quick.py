@@ -83,17 +83,32 @@ class BaselineMoments:
         )
 
 
+class RowMoments:
+    """Of some rows' log hazards. Each array has a row a row, and one column."""
+
+    def __init__(self, posterior: JointPosterior, rows: Rows) -> None:
+        self._is_mixture = len(posterior.state.mixture.weights) > 1
+        self.mean = posterior.moments.mean(rows)[:, None]
+        self.variance = posterior.moments.sd(rows)[:, None] ** 2
+        self._between, self.third = (one[:, None] for one in posterior.unlike_normal(rows))
+        self.doubt = _doubts(posterior, rows, self.variance[:, 0])[:, None]
+
+    def have_bands(self, variance: Floats, own: Floats, skewness: Floats, tail: float) -> Bools:
+        """Tell where moments give a band for log Λ, whose baseline has its `own` variance."""
+        holds = (own < _MOST_BASELINE_SD**2) & (np.abs(skewness) < _MOST_SKEWNESS)
+        if self._is_mixture:
+            holds &= (self._between < _MOST_BETWEEN_NODES * variance) & (tail >= _LEAST_TAIL)
+            holds &= self.doubt < _MOST_DOUBT_SHARE * variance
+        return holds
+
+
 class QuickCurves:
     """Some rows of one stratum. Results have a row a row, and a column a time."""
 
     def __init__(self, posterior: JointPosterior, rows: Rows, baseline: BaselineMoments) -> None:
-        moments, self._baseline = posterior.moments, baseline
-        self._is_mixture = len(posterior.state.mixture.weights) > 1
-        self._mean = moments.mean(rows)[:, None]
-        of_rows = moments.sd(rows) ** 2
-        self._variance = of_rows[:, None] + 2 * moments.moves_with(rows, baseline.with_core)
-        self._between, self._third = (one[:, None] for one in posterior.unlike_normal(rows))
-        self._doubt = _doubts(posterior, rows, of_rows)[:, None]
+        self._row, self._baseline = RowMoments(posterior, rows), baseline
+        with_baseline = posterior.moments.moves_with(rows, baseline.with_core)
+        self._variance = self._row.variance + 2 * with_baseline
 
     def minus_log_mean(self) -> tuple[Floats, Bools]:
         """Return the cumulative hazard of the mean curve."""
@@ -113,27 +128,24 @@ class QuickCurves:
         location, own, third = self._baseline.cumulants
         variance = np.maximum(self._variance + own, 1e-100)
         sd, score = np.sqrt(variance), ndtri(1 - tail)
-        skewness = (self._third + third) / (variance * sd)
-        middle = self._mean + location + sd * skewness * ((score**2 - 1) / 6)
+        skewness = (self._row.third + third) / (variance * sd)
+        middle = self._row.mean + location + sd * skewness * ((score**2 - 1) / 6)
         middle[:, self._baseline.is_zero] = -np.inf
         lower, upper = (
             np.exp(-np.exp(np.minimum(middle + side * sd, LARGEST_LOG))) for side in (score, -score)
         )
-        holds &= (own < _MOST_BASELINE_SD**2) & (np.abs(skewness) < _MOST_SKEWNESS)
-        if self._is_mixture:
-            holds &= (self._between < _MOST_BETWEEN_NODES * variance) & (tail >= _LEAST_TAIL)
-            holds &= self._doubt < _MOST_DOUBT_SHARE * variance
+        holds &= self._row.have_bands(variance, own, skewness, tail)
         summary = {"mean": 1 - risk, "sd": spread, "lower": lower, "upper": upper}
         return summary, holds | self._baseline.is_zero
 
     def _lognormal(self) -> tuple[Floats, Floats, Bools]:
         """Return the mean and the sd of log Λ, and where those give the mean curve."""
         baseline, (location, own) = self._baseline, self._baseline.matched
-        middle = np.minimum(self._mean + location, LARGEST_LOG)
+        middle = np.minimum(self._row.mean + location, LARGEST_LOG)
         middle[:, baseline.is_zero] = -np.inf
         sd = np.sqrt(np.clip(self._variance + own, 0.0, _WIDE**2))
         holds = (sd < _WIDE) & (middle + np.sqrt(np.abs(self._variance)) < baseline.safe_up_to)
-        holds &= (np.abs(self._third) < _MOST_THIRD_CUMULANT) & (self._doubt < _MOST_DOUBT)
+        holds &= (np.abs(self._row.third) < _MOST_THIRD_CUMULANT) & (self._row.doubt < _MOST_DOUBT)
         return middle, sd, holds | baseline.is_zero
 
 

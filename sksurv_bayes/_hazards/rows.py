@@ -1,10 +1,11 @@
 """Joint draws of the hazards of a table's rows, formed a block of rows at a time."""
 
 import copy
+import operator
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import lru_cache, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -15,19 +16,23 @@ from sksurv_bayes._design.layout import Rows
 from sksurv_bayes._design.targets import TIE_TOLERANCE
 from sksurv_bayes._hazards.block import HazardBlock
 from sksurv_bayes._hazards.caution import Caution, widened
+from sksurv_bayes._hazards.clock import Clock
 from sksurv_bayes._hazards.mean_curves import MeanCurves, minus_log_mean
 from sksurv_bayes._hazards.quick import BaselineMoments, QuickCurves, failing
+from sksurv_bayes._hazards.remaining import Remaining
 from sksurv_bayes._hazards.stratum import Stratum
 from sksurv_bayes._hazards.varying import VaryingBlock
 from sksurv_bayes._posterior.draws import DrawSource
 from sksurv_bayes._posterior.joint import JointPosterior
 from sksurv_bayes._posterior.tables import Summary
+from sksurv_bayes._tables import describe_rows
 from sksurv_bayes._threads import chunks, parallel_map, use_cores
 from sksurv_bayes._typing import Bools, Floats, Ints
 from sksurv_bayes.exceptions import DataWarning
 
 # Values in a block of draws: small enough for the cache, large enough to be worth a thread.
 BLOCK = 62_500
+SHARES = 4  # Of a sum over rows, for the threads.
 _QUICK_CELLS, _QUICK_ROWS = 24_000, 2048
 _CACHED_STRATA = 8
 _NEGLIGIBLE_SHARE = 0.01  # Of a population. Its curve can be no further off than that.
@@ -125,6 +130,23 @@ class Hazards:
                 shares = [positions[part] for part in parts]
                 parallel_map(partial(run, baseline), shares, 20 * len(positions) * len(times))
 
+    def quickly_since(
+        self, given: Floats, tail: float, visit: Callable[[Ints, Remaining], None]
+    ) -> None:
+        """Do the same with what remains to each row after its own time."""
+        if not self._quick:
+            return
+
+        def run(clock: Clock, at: Ints) -> None:
+            visit(at, Remaining(self._posterior, self.rows.take(at), clock, given[at], tail))
+
+        with use_cores():
+            for stratum, positions in self.rows.by_stratum():
+                if len(self.stratum(stratum).steps(self.last_time)):
+                    clock = Clock(self._posterior, self.stratum(stratum), self.last_time)
+                    shares = [positions[part] for part in chunks(len(positions), 2 * _QUICK_ROWS)]
+                    parallel_map(partial(run, clock), shares, 50 * len(positions))
+
     def _minus_log_means(self, times: Floats) -> Floats:
         found, holds = np.empty((len(self), len(times))), np.zeros((len(self), len(times)), bool)
 
@@ -170,9 +192,12 @@ class Hazards:
         end = self.last_time if baseline.is_step else np.inf
         return np.full(len(strata), end), np.ones(len(strata), dtype=bool)
 
-    def warn_past_follow_up(self, times: Floats | float, shares: Floats | None = None) -> None:
+    def warn_past_follow_up(
+        self, times: Floats | float, shares: Floats | None = None, origin: Floats | float = 0.0
+    ) -> None:
         """Warn of an answer that the model cannot give: for any row, or for their average."""
-        latest, (ends, alive) = float(np.max(times, initial=0.0)), self.follow_up()
+        ends, alive = self.follow_up()
+        latest = np.broadcast_to(np.max(times, initial=0.0) + origin, len(ends))
         past = ends * (1 + TIE_TOLERANCE) < latest
         if shares is not None and not past.all():
             # Where every row has had its event, the curve has ended too.
@@ -180,10 +205,12 @@ class Hazards:
             past &= shares @ past > _NEGLIGIBLE_SHARE
         if past.any():
             end, where = ends[past].min(), " of a stratum" * bool(ends[past].min() < self.last_time)
+            which = "" if past.all() or not np.any(origin) else f" ({describe_rows(past)})"
             warnings.warn(
-                f"The time {latest:g} is past the last training time{where}, {end:g}. This model "
-                "has no events after that, so survival is too high and a restricted mean too "
-                "long. Use an earlier time, or MonotoneSplinePH, which extrapolates.",
+                f"The time {latest[past].max():g} is past the last training time{where}, {end:g}"
+                f"{which}. This model has no events after that, so survival is too high and a "
+                "restricted mean too long. Use an earlier time, or MonotoneSplinePH, which "
+                "extrapolates.",
                 PastFollowUpWarning,
                 stacklevel=3,
             )
@@ -214,20 +241,36 @@ def for_each_block(models: Sequence[Hazards], visit: Callable[[list[HazardBlock]
 
     Blocks run on several threads, so `visit` may only write to their own positions.
     """
-    strata, n_draws = np.array([model.rows.strata for model in models]), models[0].draws.n_draws
-    order = np.lexsort(strata)
-    changes = np.flatnonzero(np.diff(strata[:, order]).any(axis=0)) + 1
-    blocks = [
-        positions[part]
-        for positions in np.split(order, changes)
-        for part in chunks(len(positions), BLOCK // n_draws)
-    ]
     with use_cores():
         parallel_map(
             lambda positions: visit([model.block(positions) for model in models]),
-            blocks,
-            len(order) * n_draws,
+            _blocks(models),
+            len(models[0]) * models[0].draws.n_draws,
         )
+
+
+def sum_over_blocks(
+    models: Sequence[Hazards], function: Callable[[Iterator[list[HazardBlock]]], Floats]
+) -> Floats:
+    """Add up what `function` makes of shares of those blocks, whatever the number of threads."""
+    blocks, size = _blocks(models), len(models[0]) * models[0].draws.n_draws
+
+    def of_share(share: slice) -> Floats:
+        return function([model.block(at) for model in models] for at in blocks[share])
+
+    return add_up(parallel_map(of_share, chunks(len(blocks), -(-len(blocks) // SHARES)), size))
+
+
+def add_up(parts: Iterable[Floats]) -> Floats:
+    """Sum arrays into the first."""
+    return reduce(operator.iadd, parts)
+
+
+def _blocks(models: Sequence[Hazards]) -> list[Ints]:
+    strata = np.array([model.rows.strata for model in models])
+    order, size = np.lexsort(strata), BLOCK // models[0].draws.n_draws
+    changes = np.flatnonzero(np.diff(strata[:, order]).any(axis=0)) + 1
+    return [own[part] for own in np.split(order, changes) for part in chunks(len(own), size)]
 
 
 def average_row(posterior: JointPosterior, stratum: int, caution: Caution | None) -> HazardBlock:

@@ -36,6 +36,11 @@ class Stratum:
         self._tables: dict[Any, Any] = {}
 
     @property
+    def is_step(self) -> bool:
+        """Whether the baseline jumps."""
+        return self._baseline.is_step
+
+    @property
     def curves(self) -> Curves:
         """The draws of the baseline, with the next jump if they are to be cautious."""
         if self._caution is None:
@@ -53,6 +58,18 @@ class Stratum:
         """Yield the cumulative baseline at each time."""
         for part in chunks(len(times), TIMES_AT_ONCE):
             yield from self._cumulative(times[part], plain)
+
+    def rises_and_jumps(self, times: Floats, part: slice) -> tuple[Floats, Floats]:
+        """At a part of some times, return the rise since the one before, and any next jump."""
+
+        def make() -> tuple[Floats, Floats]:
+            totals = self.plain.cumulative_hazard(times[max(part.start - 1, 0) : part.stop])
+            rises = np.maximum(np.diff(totals, axis=0, prepend=0.0), 0.0)[bool(part.start) :]
+            if isinstance(curves := self.curves, WithNextJump):
+                return rises, curves.jumps(times[part])
+            return rises, np.zeros((len(rises), 1))
+
+        return self._table(("rises", part.start, times.tobytes()), make)
 
     def steps(self, end: float) -> Floats:
         """Return times up to `end` between which the hazard hardly changes its shape."""

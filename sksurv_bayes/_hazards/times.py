@@ -16,6 +16,8 @@ from sksurv_bayes._typing import Floats
 TIMES_AT_ONCE = 1024
 # A smooth baseline is followed down to this share of its first interval.
 _EARLIEST_SHARE = 1e-4
+# A stretch of time that is a row's own has up to so many panels.
+OWN_PANELS = 48
 
 
 def read_times(times: ArrayLike, name: str = "times") -> Floats:
@@ -53,6 +55,22 @@ def thin(times: Floats, most: int) -> Floats:
     by_rank = np.round(np.linspace(0, 1, most * 3 // 4) ** 2 * (len(times) - 1)).astype(int)
     by_time = np.searchsorted(times, np.linspace(times[0], times[-1], most // 4))
     return times[np.union1d(by_rank, by_time)]
+
+
+def own_edges(jumps: Floats | None, start: Floats, end: Floats, count: int) -> Floats:
+    """Cut each row's stretch into panels that are narrow at first. The result has a row an edge.
+
+    Where a baseline has `jumps`, the cuts are among those, and are all of them if they are few.
+    """
+    shares = np.linspace(0, 1, count + 1)[:, None] ** 2
+    if jumps is None:
+        return start + shares * (end - start)
+    first, stop = (np.searchsorted(jumps, x * (1 + TIE_TOLERANCE), "right") for x in (start, end))
+    inside = stop - first
+    ranks = np.arange(1, min(count, inside.max() + 1))[:, None]
+    ranks = ranks + (shares[1 : len(ranks) + 1] * np.maximum(inside + 1 - count, 0)).astype(int)
+    cuts = np.append(jumps, np.inf)[np.minimum(first + ranks - 1, len(jumps))]
+    return np.vstack([start, np.minimum(cuts, end), end])
 
 
 def smooth_grid(baseline: Baseline, stratum: int, end: float, ratio: float) -> Floats:

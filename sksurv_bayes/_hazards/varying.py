@@ -1,6 +1,7 @@
 """The hazards of a few rows whose hazard ratios change from period to period."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -20,32 +21,18 @@ class VaryingBlock(HazardBlock):
         self, positions: Ints, log_hazards: Floats, stratum: Stratum, periods: Periods
     ) -> None:
         super().__init__(positions, log_hazards, stratum)
-        self._periods = periods
+        self._periods, self.cuts = periods, periods.cuts
         at_cuts = np.array(list(stratum.cumulative(periods.cuts, plain=True)))
         self._starts, self._before = _by_start(self._relative, at_cuts)
 
-    def relative_at(self, time: float) -> Floats:
-        return self._relative[self._periods.of(np.array(time))]
+    def relative_at(self, time: Floats | float) -> Floats:
+        return self._relative[self._periods.of(np.array(time)), np.arange(self._relative.shape[1])]
 
-    def cumulative(self, times: Floats, *, plain: bool = False) -> Iterator[Floats]:
-        baselines = self._stratum.cumulative(times, plain=plain)
-        return map(self._cumulative, self._periods.of(times), baselines)
-
-    def cumulative_since(self, start: Floats, times: Floats) -> Iterator[Floats]:
-        passed = self.cumulative_at_own(start)
-        for time, total in zip(times, self.cumulative(times), strict=True):
-            yield np.maximum(total - passed, 0.0) * (time > start)[:, None]
-
-    def increments(self, times: Floats) -> Iterator[Floats]:
-        before: Floats | float = 0.0
-        for total in self.cumulative(times, plain=True):
-            yield np.maximum(total - before, 0.0)
-            before = total
+    def cumulative(self, times: Floats) -> Iterator[Floats]:
+        return map(self._cumulative, self._periods.of(times), self._stratum.cumulative(times))
 
     def cumulative_at_own(self, times: Floats) -> Floats:
-        return _OwnCurves(self._relative, self._periods, self._stratum.plain).cumulative_hazard(
-            times
-        )
+        return self._own_curves.cumulative_hazard(times)
 
     def accumulated(self, outcome: Outcome) -> Floats:
         curves = _OwnCurves(self._relative, self._periods, self._stratum.curves)
@@ -67,7 +54,7 @@ class VaryingBlock(HazardBlock):
             area += np.multiply(survival, width, out=survival)
         return np.minimum(area, horizon)
 
-    def time_to_reach(self, cumulative: float, end: float) -> Floats:
+    def time_to_reach(self, cumulative: Floats | float, end: float) -> Floats:
         period = (self._before[1:] < cumulative).sum(axis=0)
         relative, before = (
             np.take_along_axis(values, period[None], axis=0)[0]
@@ -80,6 +67,10 @@ class VaryingBlock(HazardBlock):
 
     def steps(self, end: float) -> Floats:
         return np.union1d(super().steps(end), self._periods.cuts[self._periods.cuts < end])
+
+    @cached_property
+    def _own_curves(self) -> "_OwnCurves":
+        return _OwnCurves(self._relative, self._periods, self._stratum.plain)
 
     def _cumulative(self, period: int, baseline: Floats) -> Floats:
         total = self._relative[period] * np.maximum(baseline - self._starts[period], 0.0)

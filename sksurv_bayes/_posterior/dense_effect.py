@@ -21,6 +21,13 @@ class DenseEffect:
     design: Floats
     beyond_span: dict[str, Floats]
 
+    def between(self, points: Ints, references: Ints) -> "DenseEffect":
+        """Return the effect at some of its points, less that at others."""
+        beyond: dict[str, Floats] = {
+            name: own[points] - own[references] for name, own in self.beyond_span.items()
+        }
+        return DenseEffect(self.places, self.design[points] - self.design[references], beyond)
+
     def moments(self, moments: Moments, state: PosteriorState) -> tuple[Floats, Floats]:
         """Return the mean and the sd."""
         root = moments.effects_root[self.places]

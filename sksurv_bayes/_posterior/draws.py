@@ -124,6 +124,17 @@ class Draws:
             eta += rows.unseen_sds[:, None] * self._noise.keyed("unseen", np.zeros(1, np.int64))
         return eta
 
+    def variance_of_new_groups(self, rows: Rows) -> Floats:
+        """Return what those add to the variance of each row's log hazard, given the sds."""
+        terms, total = self._state.layout.frailties, np.zeros((len(rows), self.n_draws))
+        new = (rows.multipliers * (rows.codes < 0)).T[..., None]
+        sds = {term.name: own * self.sds[term.name] for term, own in zip(terms, new, strict=True)}
+        for term in terms:
+            total += sds[term.name] ** 2
+            if term.grouping not in (None, term.name) and term.name in self.correlations:
+                total += 2 * self.correlations[term.name] * sds[term.name] * sds[str(term.grouping)]
+        return total
+
     def curves(self, stratum: int) -> Curves:
         """Return the draws of a stratum's baseline."""
         found = self._curves.get(stratum)

@@ -1,6 +1,6 @@
 """The posterior as the rest of the package sees it: its state, its moments and its draws."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from typing import Any
 
@@ -31,6 +31,7 @@ N_DRAWS = 2048
 # With few events a band has a long tail, and few dimensions. So many Sobol' points then match that.
 _DRAWS_FOR_FEW_EVENTS = 8192
 _AT_ONCE = 32  # Rows of a sampler's draws that stay in the cache.
+_TINY = 1e-150  # Stands in for an sd of 0, and has a square.
 
 
 class JointPosterior:
@@ -86,18 +87,31 @@ class JointPosterior:
 
     def linear_summary(self, level: float) -> tuple[Summary, Floats]:
         """Summarise the linear effects in their columns' units, with P(effect > 0)."""
-        layout, weights = self.layout, self.state.mixture.weights
-        span = slice(len(layout.linear_names))
-        means, roots = self._of_nodes(span)
-        means = layout.reported(means.T).T
+        return self.summary_of(self.layout.reported, slice(len(self.layout.linear_names)), level)
+
+    def summary_of(
+        self,
+        function: Callable[[Floats], Floats],
+        span: slice,
+        level: float,
+        shift: Floats | float = 0.0,
+    ) -> tuple[Summary, Floats]:
+        """Do so for `shift` plus any linear function of some effects, along their first axis."""
+        weights, (means, roots) = self.state.mixture.weights, self._of_nodes(span)
+        means = function(means.T).T + shift
         sds = np.zeros_like(means)
         for node in range(len(roots) if roots.size else 0):  # A sampler's draws have no sds.
-            sds[node] = np.linalg.norm(layout.reported(roots[node]), axis=1)
+            sds[node] = np.maximum(np.linalg.norm(function(roots[node]), axis=1), _TINY)
         summary = summarise_mixture(weights, means, sds, level)
         if self._shape is None:
-            return summary, weights @ (ndtr(means / sds) if sds.any() else means > 0)
-        moves = layout.reported(self.moments.cloud_root[self.state.n_baseline :][span])
-        return self._skewed(summary, moves, level), self._prob_positive(summary, moves)
+            positive = weights @ (ndtr(means / sds) if sds.any() else means > 0)
+        else:
+            moves = function(self.moments.cloud_root[self.state.n_baseline :][span])
+            summary = self._skewed(summary, moves, level)
+            positive = self._prob_positive(summary, moves)
+        known = summary["sd"] < 2 * _TINY
+        exact = {name: np.where(known, means[0], values) for name, values in summary.items()}
+        return exact | {"sd": summary["sd"] * ~known}, positive
 
     def risk_summary(self, rows: Rows, level: float) -> Summary:
         """Summarise each row's log hazard, relative to the average training row."""

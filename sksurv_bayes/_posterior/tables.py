@@ -1,5 +1,6 @@
 """The four columns that every answer has: mean, sd, lower and upper."""
 
+from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
@@ -75,6 +76,37 @@ def summarise_draws(draws: Floats, level: float) -> Summary:
         "lower": lower,
         "upper": upper,
     }
+
+
+def summarise_weighted(draws: Floats, weights: Floats, level: float) -> Summary:
+    """Summarise draws along the last axis, by weights that sum to one along it."""
+    tail, weights = tail_probability(level), np.broadcast_to(weights, draws.shape)
+    with np.errstate(invalid="ignore"):
+        mean = draws[..., 0] + np.vecdot(draws - draws[..., :1], weights)
+        sd = np.sqrt(np.vecdot((draws - mean[..., None]) ** 2, weights))
+    order = np.argsort(draws, axis=-1)
+    below = np.cumsum(np.take_along_axis(weights, order, -1), axis=-1)
+    places = np.stack([(below < x * below[..., -1:]).sum(axis=-1) for x in (tail, 1 - tail)], -1)
+    ends = np.take_along_axis(draws, np.take_along_axis(order, places, -1), -1)
+    return {"mean": mean, "sd": sd, "lower": ends[..., 0], "upper": ends[..., 1]}
+
+
+def shifted(summary: Summary, by: Floats) -> Summary:
+    """Add a known amount."""
+    return summary | {name: summary[name] + by for name in ("mean", "lower", "upper")}
+
+
+def stacked(summaries: Sequence[Summary]) -> Summary:
+    """Join summaries along a new last axis."""
+    return {name: np.stack([one[name] for one in summaries], -1) for name in summaries[0]}
+
+
+def with_ratios(summary: Summary, positive: Floats) -> Summary:
+    """Give log hazard ratios the columns of an estimator's ``summary``."""
+    names = {"mean": "hazard_ratio", "lower": "hazard_ratio_lower", "upper": "hazard_ratio_upper"}
+    with np.errstate(over="ignore"):
+        ratios = {ratio: np.exp(summary[log]) for log, ratio in names.items()}
+    return summary | ratios | {"prob_positive": positive}
 
 
 def summarise_mixture(weights: Floats, means: Floats, sds: Floats, level: float) -> Summary:

@@ -9,6 +9,7 @@ from narwhals.stable.v1.dependencies import is_into_dataframe, is_polars_datafra
 
 from sksurv_bayes._tables.columns import is_numeric, is_text, numeric_values, resolve_columns
 from sksurv_bayes._tables.frames import as_frame, as_polars
+from sksurv_bayes._typing import Ints
 
 _RESULT_COLUMNS = ("mean", "sd", "lower", "upper")
 
@@ -54,6 +55,14 @@ class RawTable:
                 )
         return index
 
+    def reference(self, name: str, value: Any) -> pd.Index:
+        """Check one value to compare with. For numbers, "median" is that of the column."""
+        if isinstance(value, str) and value == "median" and is_numeric(self.frame[name]):
+            value = self.frame[name].dropna().sort_values().iloc[self.frame[name].count() // 2]
+        if np.ndim(value):
+            raise ValueError(f"reference must be one value of {name!r}; got {value!r}.")
+        return self.read_values(name, value, "reference")
+
     def is_continuous(self, name: str) -> bool:
         """Tell whether values between a column's own make sense."""
         return is_numeric(self.frame[name]) and len(self.distinct(name)) > 2
@@ -71,6 +80,22 @@ class RawTable:
             return as_polars(frame)
         named = getattr(getattr(self._original, "dtype", None), "names", None)
         return frame if named or is_into_dataframe(self._original) else frame.to_numpy()
+
+    def with_each(self, settings: list[tuple[str, Any]], rows: Ints) -> Any:
+        """Stack a copy of some rows for each setting of one column to one value."""
+        columns: dict[str, Any] = {}
+        for place, (name, value) in enumerate(settings):
+            if name not in columns:
+                own = self.frame[name].iloc[rows].to_numpy(dtype=object, na_value=np.nan)
+                columns[name] = np.tile(own, (len(settings), 1))
+            columns[name][place] = value
+        values = {name: pd.Series(own.ravel()).infer_objects() for name, own in columns.items()}
+        return self.changed(values, np.tile(rows, len(settings)))
+
+
+def is_among(column: str, names: list[str]) -> bool:
+    """Tell whether a model's column is one of some raw ones, perhaps with a step's prefix."""
+    return any(column == name or column.endswith(f"__{name}") for name in names)
 
 
 def key_name(name: str, *taken: str) -> str:

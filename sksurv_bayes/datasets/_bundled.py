@@ -81,6 +81,22 @@ def load_diabetic() -> tuple[pd.DataFrame, NDArray[Any]]:
     return X, y
 
 
+def load_gbsg() -> tuple[pd.DataFrame, NDArray[Any]]:
+    """Load a German trial in node-positive breast cancer, to validate models of `load_rotterdam`.
+
+    From Schumacher et al. (1994) and Royston and Altman (2013), by way of R's survival package
+    (LGPL-2.0-or-later).
+
+    Returns
+    -------
+    X : DataFrame of 686 rows
+        The columns of `load_rotterdam`, without ``year`` and ``chemo``.
+    y : structured ndarray
+        Fields ``event`` and ``time``: days to recurrence or death.
+    """
+    return _breast_cancer("gbsg")
+
+
 def load_gehan() -> tuple[pd.DataFrame, NDArray[Any]]:
     """Load the remission times of leukemia patients in matched pairs.
 
@@ -203,9 +219,7 @@ def load_rotterdam() -> tuple[pd.DataFrame, NDArray[Any]]:
     y : structured ndarray
         Fields ``event`` and ``time``, in days.
     """
-    X = _read("rotterdam")
-    y = make_target(X.pop("time"), X.pop("event"))
-    return X.astype({"size": pd.CategoricalDtype(["<=20", "20-50", ">50"])}), y
+    return _breast_cancer("rotterdam")
 
 
 def load_veteran() -> tuple[pd.DataFrame, NDArray[Any]]:
@@ -224,6 +238,12 @@ def load_veteran() -> tuple[pd.DataFrame, NDArray[Any]]:
     X = _read("veteran")
     y = make_target(X.pop("time"), X.pop("status"))
     return X, y
+
+
+def _breast_cancer(name: str) -> tuple[pd.DataFrame, NDArray[Any]]:
+    X = _read(name)
+    y = make_target(X.pop("time"), X.pop("event"))
+    return X.astype({"size": pd.CategoricalDtype(["<=20", "20-50", ">50"])}), y
 
 
 def _read(name: str) -> pd.DataFrame:

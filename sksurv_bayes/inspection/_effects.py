@@ -1,6 +1,6 @@
-"""Effects in units of time: how the restricted mean changes when a column is set."""
+"""Effects in units of time or of risk: what changes when a column is set."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -8,15 +8,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from sksurv_bayes._estimators.fitted import (
-    Fitted,
     index_of,
     unwrap_for_curves,
 )
 from sksurv_bayes._hazards.block import HazardBlock
 from sksurv_bayes._hazards.caution import widened
-from sksurv_bayes._hazards.population import Population
 from sksurv_bayes._hazards.rows import Hazards, for_each_block, with_bands
-from sksurv_bayes._hazards.times import read_horizon
 from sksurv_bayes._posterior.tables import (
     Results,
     Summary,
@@ -24,10 +21,10 @@ from sksurv_bayes._posterior.tables import (
     summarise_draws,
     tail_probability,
 )
-from sksurv_bayes._tables import read_weights
 from sksurv_bayes._tables.what_if import RawTable, key_name
 from sksurv_bayes._threads import use_cores
 from sksurv_bayes._typing import Floats
+from sksurv_bayes.inspection._measure import Measure
 
 _GRID_POINTS = 20
 # The default grid leaves out the extremes, where few rows have anything to say.
@@ -71,13 +68,13 @@ def partial_dependence(
         of time.
     """
     tail_probability(level)
-    fitted, table = unwrap_for_curves(model), RawTable(X)
-    horizon, name = read_horizon(horizon), table.name(column)
+    unwrap_for_curves(model)
+    measure, table = Measure(model, "restricted_mean", horizon), RawTable(X)
+    name = table.name(column)
     values = _default_grid(table, name) if grid is None else table.read_values(name, grid, "grid")
-    hazards = fitted.hazards(table.changed({name: values[0]}))
     results = Results((len(values),))
     with use_cores():
-        means = _average_means(fitted, hazards, table, name, values, horizon, sample_weight)
+        means = measure.averages(table, name, values, sample_weight)
         for place, both in enumerate(means):
             results[place] = widened(*(summarise_draws(draws, level) for draws in both))
     return long_form(results.columns, {key_name(name): values})
@@ -94,8 +91,10 @@ def treatment_effect(
     *,
     average: bool = True,
     sample_weight: ArrayLike | None = None,
+    measure: str = "restricted_mean",
+    cause: Hashable | None = None,
 ) -> pd.DataFrame:
-    """Compare the restricted mean with every row treated to that with none treated.
+    """Compare the restricted mean, or the risk, with every row treated to that with none treated.
 
     The effect is causal only if the model is right and holds every confounder. The interval
     is for the rows of X, and leaves out how another sample of rows would differ.
@@ -114,98 +113,63 @@ def treatment_effect(
         The control's value and then the treatment's. By default the column's two values, in
         the order of its categories or else sorted; 0 and 1 if it holds only one of those.
     contrast : {"difference", "ratio"}, default="difference"
-        Treated minus control, in units of time, or treated over control.
+        Treated minus control, or treated over control.
     level : float, default=0.95
         The probability of the interval.
     average : bool, default=True
         Contrast the averages over the rows. If False, give each row's own effect.
     sample_weight : array-like of shape (n_rows,), optional
         Frequencies for the average.
+    measure : {"restricted_mean", "risk"}, default="restricted_mean"
+        The expected time free of the event up to `horizon`, or the probability of it by then.
+    cause : number or str, optional
+        The event, for `~sksurv_bayes.CompetingRisks`. Its risk is its cumulative incidence, and
+        the time after another cause counts as free of it.
 
     Returns
     -------
     DataFrame
-        ``mean``, ``sd``, ``lower``, ``upper``, and ``prob_longer``: the probability that the
-        treatment lengthens the time. It has one row, or else the index of X.
+        ``mean``, ``sd``, ``lower``, ``upper``, and the probability that the treatment helps:
+        ``prob_longer`` or ``prob_lower_risk``. It has one row, or else the index of X.
     """
     tail_probability(level)
     if contrast not in ("difference", "ratio"):
         raise ValueError(f"contrast must be 'difference' or 'ratio'; got {contrast!r}.")
-    fitted, table = unwrap_for_curves(model), RawTable(X)
-    horizon, name = read_horizon(horizon), table.name(column)
+    measured, table = Measure(model, measure, horizon, cause), RawTable(X)
+    name = table.name(column)
     arms = _arms(table, name, values)
-    hazards = fitted.hazards(table.changed({name: arms[0]}))
+    helps, better = (
+        ("prob_lower_risk", np.less) if measure == "risk" else ("prob_longer", np.greater)
+    )
 
     def compare(control: Floats, treated: Floats) -> Summary:
         if contrast == "difference":
             effect = treated - control
         else:
             effect = np.maximum(treated, 1e-100) / np.maximum(control, 1e-100)
-        return summarise_draws(effect, level) | {"prob_longer": (treated > control).mean(axis=1)}
+        return summarise_draws(effect, level) | {helps: better(treated, control).mean(axis=1)}
 
     if average:
         with use_cores():
-            means = _average_means(fitted, hazards, table, name, arms, horizon, sample_weight)
-            both = (
-                compare(control[None], treated[None])
-                for control, treated in zip(*means, strict=True)
-            )
-            return pd.DataFrame(widened(*both))
+            means = zip(*measured.averages(table, name, arms, sample_weight), strict=True)
+            return pd.DataFrame(widened(*(compare(one[None], other[None]) for one, other in means)))
     if sample_weight is not None:
         raise ValueError("sample_weight is for the average. Leave it out with average=False.")
+    control, treated = (measured.hazards(table.changed({name: arm})) for arm in arms)
 
     def summarise(models: list[Hazards]) -> Summary:
-        results = Results((len(table.frame),), "prob_longer")
+        results = Results((len(table.frame),), helps)
 
         def visit(blocks: list[HazardBlock]) -> None:
-            results[blocks[0].positions] = compare(
-                *(one.restricted_mean(horizon) for one in blocks)
-            )
+            both = map(measured.of_rows, (blocks[: len(control)], blocks[len(control) :]))
+            results[blocks[0].positions] = compare(*both)
 
         for_each_block(models, visit)
         return results.columns
 
-    arm_hazards = [hazards, hazards.of(fitted.rows(table.changed({name: arms[1]})))]
-    for arm in arm_hazards:
-        arm.warn_past_follow_up(horizon)
-    return pd.DataFrame(with_bands(summarise, arm_hazards, np.array([horizon])), index_of(X))
-
-
-def _average_means(
-    fitted: Fitted,
-    first: Hazards,
-    table: RawTable,
-    name: str,
-    values: pd.Index,
-    horizon: float,
-    sample_weight: Any,
-) -> Iterator[tuple[Floats, Floats]]:
-    """Yield draws of the average restricted mean at each value, plain and cautious.
-
-    `first` has the first value.
-    Setting a column usually moves every row's log hazard alike, so the rows are condensed once.
-    Where the model says that it does, one row gives the shift.
-    """
-    weights, additive = (
-        read_weights(sample_weight, len(first)),
-        first.are_proportional and fitted.is_additive_in(name),
-    )
-    shares = weights / weights.sum()
-    fitted.warn_of_biased_averages()
-
-    def populations(hazards: Hazards) -> tuple[Population, Population | None]:
-        hazards.warn_past_follow_up(horizon, shares)
-        plain = Population(hazards, shares)
-        return plain, plain.cautious(np.array([horizon]))
-
-    (plain, cautious), rows = populations(first), first.rows
-    for place, value in enumerate(values):
-        if place:
-            rows = fitted.rows(table.changed({name: value}, slice(1 if additive else None)))
-            if not (additive or (first.are_proportional and rows.is_shift_of(plain.rows))):
-                plain, cautious = populations(first.of(rows))
-        means = plain.restricted_mean(horizon, rows.take(slice(1)))
-        yield means, cautious.restricted_mean(horizon, rows.take(slice(1))) if cautious else means
+    for arm in (control, treated):
+        arm[0].warn_past_follow_up(measured.horizon)
+    return pd.DataFrame(with_bands(summarise, control + treated, measured.at), index_of(X))
 
 
 def _default_grid(table: RawTable, name: str) -> pd.Index:

@@ -1,4 +1,4 @@
-"""Survival curves averaged over the rows of a table."""
+"""Survival and incidence, averaged over the rows of a table."""
 
 from typing import Any
 
@@ -6,8 +6,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from sksurv_bayes._estimators.fitted import unwrap_for_curves
+from sksurv_bayes._estimators.fitted import (
+    competing_causes,
+    hazards_by_cause,
+    unwrap_causes,
+    unwrap_for_curves,
+)
 from sksurv_bayes._hazards.caution import widened
+from sksurv_bayes._hazards.incidence import average_incidences
 from sksurv_bayes._hazards.population import Population
 from sksurv_bayes._hazards.times import TIMES_AT_ONCE, read_times
 from sksurv_bayes._posterior.tables import (
@@ -17,10 +23,11 @@ from sksurv_bayes._posterior.tables import (
     summarise_draws,
     tail_probability,
 )
-from sksurv_bayes._tables import as_frame, describe_rows, read_weights, resolve_columns
+from sksurv_bayes._tables import as_frame, read_weights
+from sksurv_bayes._tables.subgroups import subgroups
 from sksurv_bayes._tables.what_if import key_name
 from sksurv_bayes._threads import chunks, use_cores
-from sksurv_bayes._typing import Floats, Ints
+from sksurv_bayes._typing import Floats
 
 
 def marginal_survival(
@@ -62,20 +69,60 @@ def marginal_survival(
     fitted, times = unwrap_for_curves(model), read_times(times)
     hazards = fitted.hazards(X)
     fitted.warn_of_biased_averages()
-    weights = read_weights(sample_weight, len(hazards))
-    labels, groups = _subgroups(as_frame(X), by, weights)
+    labels, groups = subgroups(as_frame(X), by, read_weights(sample_weight, len(hazards)))
     results = Results((len(groups), len(times)))
     with use_cores():
-        for place, group in enumerate(groups):
-            members, shares = (
-                hazards.of(hazards.rows.take(group)),
-                weights[group] / weights[group].sum(),
-            )
+        for place, (rows, shares) in enumerate(groups):
+            members = hazards.of(hazards.rows.take(rows))
             members.warn_past_follow_up(times, shares)
             results[place] = _summarise(Population(members, shares), times, level)
-    table = long_form(results.columns, {"group": np.arange(len(groups)), "time": times})
-    keys = labels.iloc[table.pop("group")].reset_index(drop=True)
-    return pd.concat([keys.rename(columns=lambda name: key_name(name, "time")), table], axis=1)
+    return _labelled(results.columns, labels, {"time": times})
+
+
+def marginal_incidence(
+    model: Any,
+    X: Any,
+    times: ArrayLike,
+    by: Any = None,
+    level: float = 0.95,
+    *,
+    sample_weight: ArrayLike | None = None,
+) -> pd.DataFrame:
+    """Summarise the share of the rows of X that have had each competing cause's event.
+
+    Subgroups keep their own covariates. For an adjusted comparison, see `treatment_effect`.
+
+    Parameters
+    ----------
+    model : CompetingRisks, Pipeline or search
+        A fitted `~sksurv_bayes.CompetingRisks`, or something that ends in one.
+    X, times, by, level, sample_weight
+        As in `marginal_survival`.
+
+    Returns
+    -------
+    DataFrame
+        The columns of `by`, then ``cause``, ``time``, ``mean``, ``sd``, ``lower`` and ``upper``.
+    """
+    tail_probability(level)
+    causes, times = competing_causes(model, "marginal_survival"), read_times(times)
+    hazards = hazards_by_cause(model, X)
+    unwrap_causes(model)[causes[0]].warn_of_biased_averages(of_incidence=True)
+    labels, groups = subgroups(as_frame(X), by, read_weights(sample_weight, len(hazards[0])))
+    results = Results((len(groups), len(causes), len(times)))
+    for place, (rows, shares) in enumerate(groups):
+        members = [one.of(one.rows.take(rows)) for one in hazards]
+        members[0].warn_past_follow_up(times, shares)
+        for part in chunks(len(times), TIMES_AT_ONCE):
+            both = average_incidences(members, shares, times[part])
+            results[place, :, part] = widened(*(summarise_draws(draws, level) for draws in both))
+    return _labelled(results.columns, labels, {"cause": causes, "time": times})
+
+
+def _labelled(summary: Summary, labels: pd.DataFrame, keys: dict[str, Any]) -> pd.DataFrame:
+    table = long_form(summary, {"group": np.arange(len(labels)), **keys})
+    labels = labels.iloc[table.pop("group")].reset_index(drop=True)
+    return pd.concat([labels.rename(columns=lambda name: key_name(name, *keys)), table], axis=1)
 
 
 def _summarise(population: Population, times: Floats, level: float) -> Summary:
@@ -93,27 +140,3 @@ def _summarise(population: Population, times: Floats, level: float) -> Summary:
     cautious = population.cautious(times)
     plain = summarise(population)
     return plain if cautious is None else widened(plain, summarise(cautious))
-
-
-def _subgroups(frame: pd.DataFrame, by: Any, weights: Floats) -> tuple[pd.DataFrame, list[Ints]]:
-    """Return each subgroup's labels, and the positions of its rows that have weight."""
-    kept = np.flatnonzero(weights)
-    if by is None:
-        return pd.DataFrame(index=[0]), [kept]
-    if isinstance(by, str | int | np.integer | list | tuple):
-        keys = frame[resolve_columns(frame, by, "by")]
-    elif np.shape(by) == (len(frame),):
-        keys = pd.Series(by).to_frame(str(getattr(by, "name", None) or "group"))
-    else:
-        raise ValueError(f"by must name columns of X, or have a label for its {len(frame)} rows.")
-    for name, missing in keys.isna().items():
-        if missing.any():
-            raise ValueError(
-                f"Column {name!r} has missing values ({describe_rows(missing)}), so those rows "
-                "are in no subgroup. Give them a label such as 'unknown', or drop them."
-            )
-    keys = keys.iloc[kept].reset_index(drop=True)
-    codes = keys.groupby(list(keys), observed=True).ngroup().to_numpy()
-    order = np.argsort(codes, kind="stable")
-    _, starts = np.unique(codes[order], return_index=True)
-    return keys.iloc[order[starts]], np.split(kept[order], starts[1:])

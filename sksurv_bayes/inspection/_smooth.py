@@ -16,7 +16,7 @@ from sksurv_bayes._posterior.dense_effect import DenseEffect
 from sksurv_bayes._posterior.draws import Draws
 from sksurv_bayes._posterior.tables import Summary, tail_probability
 from sksurv_bayes._tables import as_frame, is_numeric, numeric_matrix, resolve_columns
-from sksurv_bayes._tables.what_if import RawTable, key_name
+from sksurv_bayes._tables.what_if import RawTable, is_among, key_name
 from sksurv_bayes._terms.smooth_by import ByBasis
 from sksurv_bayes._threads import chunks, use_cores
 from sksurv_bayes._typing import Bools, Floats
@@ -37,6 +37,7 @@ def smooth_effect(
     level: float = 0.95,
     *,
     by: str | int | None = None,
+    reference: Any = None,
 ) -> pd.DataFrame:
     """Summarise a column's effect on the log hazard, centred over the training rows.
 
@@ -58,6 +59,9 @@ def smooth_effect(
     by : str or int, optional
         A column that it interacts with. The result is their joint effect, at each label of that
         or at its quartiles. A smooth that was fitted with ``by`` needs no more.
+    reference : value or "median", optional
+        Give the effect against this value of the column, or against its median in X, in place of
+        centring it. With `by`, each curve is against its own value there.
 
     Returns
     -------
@@ -75,11 +79,17 @@ def smooth_effect(
         values = pd.Index(np.linspace(low, high, _GRID_POINTS))
     else:
         values = table.distinct(name)
+    if reference is not None:
+        values = values.append(table.reference(name, reference))
     points = pd.DataFrame({name: values})
     if (other := _interacting(fitted, table, name, by)) is not None:
         points = pd.DataFrame({other: _typical_values(table, other)}).merge(points, how="cross")
     with use_cores():
         effect = _isolate(fitted, table, points)
+        if reference is not None:  # It is the last point of each curve.
+            own = np.flatnonzero((np.arange(len(points)) + 1) % len(values))
+            effect = effect.between(own, own - own % len(values) + len(values) - 1)
+            points = points.iloc[own].reset_index(drop=True)
         summary, _ = fitted.posterior.effect_summary(effect, level)
         if simultaneous:
             summary = _throughout(effect, fitted.posterior.draws, summary, level)
@@ -232,16 +242,11 @@ def _whole_terms(encoding: Encoding, columns: Bools, names: list[str]) -> Bools:
     for term, places in encoding.curves():
         if term.kind == "pair":
             columns[places] = columns[places].any() and all(
-                _is_among(one, names) for one in term.inputs
+                is_among(one, names) for one in term.inputs
             )
         elif term.kind != "ridge" and columns[places].any():
             columns[places] = True
     return columns
-
-
-def _is_among(column: str, names: list[str]) -> bool:
-    """A ColumnTransformer may have given it a prefix."""
-    return any(column == name or column.endswith(f"__{name}") for name in names)
 
 
 def _no_effect(names: list[str], moved: Rows, layout: Layout) -> str:

@@ -1,6 +1,7 @@
-"""Concordance, leave-one-out model comparison, and scorers for ``scoring=``."""
+"""Concordance, validation, leave-one-out model comparison, and scorers for ``scoring=``."""
 
 from sksurv_bayes.metrics._loo import compare, loo
+from sksurv_bayes.metrics._net_benefit import net_benefit
 from sksurv_bayes.metrics._ranking import concordance
 from sksurv_bayes.metrics._scorers import (
     auc_scorer,
@@ -9,6 +10,7 @@ from sksurv_bayes.metrics._scorers import (
     log_likelihood_scorer,
     uno_scorer,
 )
+from sksurv_bayes.metrics._validate import validate
 
 __all__ = [
     "auc_scorer",
@@ -18,5 +20,7 @@ __all__ = [
     "harrell_scorer",
     "log_likelihood_scorer",
     "loo",
+    "net_benefit",
     "uno_scorer",
+    "validate",
 ]

@@ -2,13 +2,12 @@
 
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from sksurv_bayes._design.outcome import read_outcome
 from sksurv_bayes._estimators.concordance import concordance_index
-from sksurv_bayes._tables import as_floats, describe_rows, read_weights
-from sksurv_bayes._typing import Floats
+from sksurv_bayes._tables import read_weights
+from sksurv_bayes._validation.predictions import read_risk
 
 
 def concordance(y: Any, risk: ArrayLike, *, sample_weight: ArrayLike | None = None) -> float:
@@ -44,14 +43,3 @@ def concordance(y: Any, risk: ArrayLike, *, sample_weight: ArrayLike | None = No
             f"risk has {len(risk)} values and y has {len(outcome)} rows. Give one for each row."
         )
     return concordance_index(outcome, risk, read_weights(sample_weight, len(risk)))
-
-
-def read_risk(risk: ArrayLike) -> Floats:
-    """Check a column of risk scores."""
-    values = as_floats(risk, "risk")
-    if (bad := ~np.isfinite(values)).any():
-        raise ValueError(
-            f"'risk' has missing or infinite values ({describe_rows(bad)}). Check the model that "
-            "gave them, or drop those rows."
-        )
-    return values

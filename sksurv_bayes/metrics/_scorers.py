@@ -16,9 +16,9 @@ from sksurv_bayes._estimators.competing import CompetingRisks
 from sksurv_bayes._estimators.concordance import concordance_index
 from sksurv_bayes._estimators.fitted import apply_steps, split_model
 from sksurv_bayes._tables import describe_rows, read_weights
+from sksurv_bayes._validation.predictions import OtherPredictions, OwnPredictions, predictions_of
 from sksurv_bayes.exceptions import DataWarning
 from sksurv_bayes.metrics._follow_up import FollowUp
-from sksurv_bayes.metrics._predictions import OtherPredictions, OwnPredictions, predictions_of
 
 
 def _scorer(function: Callable[..., float]) -> Callable[..., float]:
@@ -235,8 +235,8 @@ def log_likelihood_scorer(
 def _open(model: Any, X: Any, y: Any) -> tuple[OwnPredictions | OtherPredictions, Outcome]:
     if isinstance(split_model(model)[1], CompetingRisks):
         raise TypeError(
-            "This score is for one kind of event. For CompetingRisks use harrell_scorer, or score "
-            "model.estimators_[cause] on make_target(y['time'], y['cause'] == cause)."
+            "This score is for one kind of event. For CompetingRisks use harrell_scorer, or "
+            "validate with a cause."
         )
     predicted = predictions_of(model, X)
     return predicted, read_outcome(y, len(predicted.strata))

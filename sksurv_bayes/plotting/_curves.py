@@ -1,7 +1,7 @@
 """Plots over time: survival, incidence and the baseline hazard."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -12,17 +12,24 @@ from numpy.typing import ArrayLike
 from sksurv_bayes import _canvas as canvas
 from sksurv_bayes._canvas import Axes
 from sksurv_bayes._design.layout import Rows
-from sksurv_bayes._estimators.fitted import hazards_by_cause, unwrap, unwrap_causes
+from sksurv_bayes._estimators.fitted import (
+    chosen_cause,
+    competing_causes,
+    hazards_by_cause,
+    unwrap,
+    unwrap_causes,
+)
 from sksurv_bayes._hazards.rows import Hazards, PastFollowUpWarning
 from sksurv_bayes._hazards.times import read_times
 from sksurv_bayes._tables import as_frame
+from sksurv_bayes._tables.subgroups import subgroups
 from sksurv_bayes._typing import Floats
-from sksurv_bayes.inspection import marginal_survival
+from sksurv_bayes._validation.cohort import Cohort
+from sksurv_bayes.inspection import marginal_incidence, marginal_survival
+from sksurv_bayes.plotting._observed import draw_observed
 from sksurv_bayes.prediction import baseline_hazard, cumulative_incidence, survival_curves
 
-# Matplotlib's colours repeat after this many.
-_MOST_CURVES = 10
-_MOST_TIMES = 400
+_MOST_TIMES, _MOST_AVERAGED_TIMES = 400, 100
 
 
 def plot_survival(
@@ -31,6 +38,7 @@ def plot_survival(
     times: ArrayLike | None = None,
     given: ArrayLike | None = None,
     *,
+    y: Any = None,
     labels: Sequence[Any] | None = None,
     level: float = 0.95,
     time_unit: str | None = None,
@@ -43,6 +51,9 @@ def plot_survival(
     model, X, times, given, level
         As in `~sksurv_bayes.prediction.survival_curves`. By default the times span the training
         rows' follow-up.
+    y : structured array, optional
+        The target of a cohort to compare with, such as the training rows. Its Kaplan-Meier curve
+        and its numbers at risk are added.
     labels : list, optional
         A name for each row. By default, the index of X.
     time_unit : str, optional
@@ -59,6 +70,9 @@ def plot_survival(
     _check_count(len(index), "rows", "Pass a few rows, or use plot_marginal_survival.")
     if labels is not None and len(labels) != len(index):
         raise ValueError(f"labels has {len(labels)} names for {len(index)} rows. Give one a row.")
+    if y is not None and given is not None:
+        raise ValueError("Kaplan-Meier's curve starts at time 0. Leave out y, or given.")
+    cohort = None if y is None else Cohort.read(y, None)
     with _on_grid(model, times) as (grid, step):
         table = survival_curves(model, X, grid, given, level)
     if times is None:
@@ -66,6 +80,8 @@ def plot_survival(
     names = [f"Row {name}" if isinstance(name, int) else name for name in index.tolist()]
     ax = _draw(ax, table, names if labels is None else list(labels), "", step)
     ax.set_ylim(0, 1.02)
+    if cohort is not None:
+        draw_observed(ax, [cohort], ["k"], [""])
     quantity = "Survival probability" if given is None else "Conditional survival probability"
     return canvas.label_axes(ax, canvas.with_unit("Time", time_unit), quantity)
 
@@ -76,6 +92,7 @@ def plot_marginal_survival(
     times: ArrayLike | None = None,
     by: Any = None,
     *,
+    y: Any = None,
     level: float = 0.95,
     time_unit: str | None = None,
     ax: Any = None,
@@ -87,6 +104,8 @@ def plot_marginal_survival(
     model, X, times, by, level
         As in `~sksurv_bayes.inspection.marginal_survival`. By default the times span the training
         rows' follow-up.
+    y : structured array, optional
+        The rows' target. Each subgroup's Kaplan-Meier curve and numbers at risk are added.
     time_unit : str, optional
         For the labels, such as ``"days"``.
     ax : matplotlib.axes.Axes, optional
@@ -97,14 +116,56 @@ def plot_marginal_survival(
     matplotlib.axes.Axes
         The axes drawn on.
     """
+    groups = _Subgroups(X, by, y)
     with _on_grid(model, times) as (grid, step):
-        keys = marginal_survival(model, X, grid[:1], by).iloc[:, :-5]
-        _check_count(len(keys), "subgroups", "Merge them, for example with pandas.qcut.")
         table = marginal_survival(model, X, grid, by, level)
-    names = [", ".join(map(str, labels)) for labels in keys.to_numpy(dtype=object)]
-    ax = _draw(ax, table, names, ", ".join(keys), step)
+    ax = groups.draw(ax, table, step, to_their_ends=times is None)
     ax.set_ylim(0, 1.02)
     return canvas.label_axes(ax, canvas.with_unit("Time", time_unit), "Survival probability")
+
+
+def plot_marginal_incidence(
+    model: Any,
+    X: Any,
+    times: ArrayLike | None = None,
+    by: Any = None,
+    *,
+    cause: Hashable | None = None,
+    y: Any = None,
+    level: float = 0.95,
+    time_unit: str | None = None,
+    ax: Any = None,
+) -> Axes:
+    """Draw one cause's average incidence in the rows, or in up to ten subgroups, with bands.
+
+    Parameters
+    ----------
+    model, X, times, by, level
+        As in `~sksurv_bayes.inspection.marginal_incidence`. By default the times span the training
+        rows' follow-up.
+    cause : number or str, optional
+        The cause to draw. By default, the model's own.
+    y : structured array, optional
+        The rows' target. Each subgroup's Aalen-Johansen curve and numbers at risk are added.
+    time_unit : str, optional
+        For the labels, such as ``"days"``.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+    """
+    competing_causes(model, "plot_marginal_survival")
+    groups = _Subgroups(X, by, y, cause := chosen_cause(model, cause))
+    with _on_grid(model, times, _MOST_AVERAGED_TIMES) as (grid, step):
+        table = marginal_incidence(model, X, grid, by, level)
+    ax = groups.draw(ax, table[table["cause"] == cause], step, to_their_ends=times is None)
+    ax.set_ylim(bottom=0)
+    name = canvas.short(cause if isinstance(cause, str) else f"cause {cause}")
+    quantity = f"Cumulative incidence of {name}"
+    return canvas.label_axes(ax, canvas.with_unit("Time", time_unit), quantity)
 
 
 def plot_cumulative_incidence(
@@ -134,7 +195,10 @@ def plot_cumulative_incidence(
         The axes drawn on.
     """
     if (n_rows := len(as_frame(X))) != 1:
-        raise ValueError(f"X has {n_rows} rows, and this plot is for one. Pass X.iloc[[row]].")
+        raise ValueError(
+            f"X has {n_rows} rows, and this plot is for one. Pass X.iloc[[row]], or use "
+            "plot_marginal_incidence."
+        )
     with _on_grid(model, times) as (grid, step):
         table = cumulative_incidence(model, X, grid, level)
     if times is None:
@@ -193,8 +257,34 @@ def plot_baseline_hazard(
     return canvas.label_axes(ax, canvas.with_unit("Time", time_unit), quantity)
 
 
+class _Subgroups:
+    """Their names and, if there is a target, what happened in each."""
+
+    def __init__(self, X: Any, by: Any, y: Any, cause: Any = None) -> None:
+        frame = as_frame(X)
+        keys, groups = subgroups(frame, by, np.ones(len(frame)))
+        _check_count(len(keys), "subgroups", "Merge them, for example with pandas.qcut.")
+        self._names = [", ".join(map(str, labels)) for labels in keys.to_numpy(dtype=object)]
+        self._title, self._is_incidence = ", ".join(keys), cause is not None
+        whole = None if y is None else Cohort.read(y, len(frame), cause)
+        self._cohorts = [] if whole is None else [whole.take(rows) for rows, _ in groups]
+
+    def draw(self, ax: Any, table: pd.DataFrame, step: bool, *, to_their_ends: bool) -> Axes:
+        if not self._cohorts:
+            return _draw(ax, table, self._names, self._title, step)
+        if to_their_ends:
+            table = table[table["time"] <= 1.01 * max(one.times.max() for one in self._cohorts)]
+        names = ["Model"] if self._names == [""] else self._names
+        ax = _draw(canvas.axes_or_new(ax, 11 + len(names)), table, names, self._title, step)
+        colours = [one.get_color() for one in ax.lines[-len(names) :]]
+        draw_observed(ax, self._cohorts, colours, names, incidence=self._is_incidence)
+        return ax
+
+
 @contextmanager
-def _on_grid(model: Any, times: ArrayLike | None) -> Iterator[tuple[Floats, bool]]:
+def _on_grid(
+    model: Any, times: ArrayLike | None, most: int = _MOST_TIMES
+) -> Iterator[tuple[Floats, bool]]:
     """Give the times to draw, and whether curves jump at them. Only a user's own times warn."""
     if times is not None:
         grid = np.unique(read_times(times))
@@ -204,7 +294,7 @@ def _on_grid(model: Any, times: ArrayLike | None) -> Iterator[tuple[Floats, bool
         return
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PastFollowUpWarning)
-        yield next(iter(unwrap_causes(model).values())).fit.drawing_times(_MOST_TIMES)
+        yield next(iter(unwrap_causes(model).values())).fit.drawing_times(most)
 
 
 def _ends(table: pd.DataFrame, hazards: Hazards) -> Floats:
@@ -218,8 +308,10 @@ def _within_follow_up(table: pd.DataFrame, hazards: Hazards) -> pd.DataFrame:
 
 
 def _check_count(count: int, kind: str, advice: str) -> None:
-    if count > _MOST_CURVES:
-        raise ValueError(f"A plot has room for {_MOST_CURVES} curves, not {count} {kind}. {advice}")
+    if count > canvas.MOST_CURVES:
+        raise ValueError(
+            f"A plot has room for {canvas.MOST_CURVES} curves, not {count} {kind}. {advice}"
+        )
 
 
 def _draw(ax: Any, table: pd.DataFrame, names: list[Any], title: str, step: bool) -> Axes:

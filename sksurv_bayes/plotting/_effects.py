@@ -1,5 +1,6 @@
 """Plots of what one column, or a map, does to the hazard or to the survival time."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from sksurv_bayes._canvas import Axes
 from sksurv_bayes._estimators.fitted import unwrap
 from sksurv_bayes._tables import is_numeric, resolve_columns
 from sksurv_bayes._tables.what_if import RawTable
+from sksurv_bayes._typing import Floats
 from sksurv_bayes.inspection import (
     partial_dependence,
     smooth_effect,
@@ -19,7 +21,8 @@ from sksurv_bayes.inspection import (
 )
 
 _MAP_POINTS, _TIME_POINTS = 120, 200
-_MOST_CURVES = 10
+# Against a reference, a smooth is drawn over this share of the rows.
+_DATA_RANGE, _GRID_POINTS = [0.01, 0.99], 100
 _MOST_PLACES = 3000
 
 
@@ -30,6 +33,7 @@ def plot_smooth(
     grid: ArrayLike | None = None,
     *,
     by: str | int | None = None,
+    reference: Any = None,
     level: float = 0.95,
     ax: Any = None,
 ) -> Axes:
@@ -41,6 +45,9 @@ def plot_smooth(
     ----------
     model, X, column, grid, by, level
         As in `~sksurv_bayes.inspection.smooth_effect`.
+    reference : value or "median", optional
+        Draw hazard ratios against this value, by default over the central 98 % of the rows.
+        Without it, the plot has the centred log hazard over their whole range.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default, a new figure.
 
@@ -49,30 +56,38 @@ def plot_smooth(
     matplotlib.axes.Axes
         The axes drawn on.
     """
-    effect = smooth_effect(model, X, column, grid, level=level, by=by)
-    raw = _raw_column(X, column)
+    table, ratios = RawTable(X), reference is not None
+    raw, quantity = table.frame[name := table.name(column)], "Log hazard ratio"
+    if ratios:
+        (reference,) = table.reference(name, reference)
+        shown = f"{reference:.4g}" if isinstance(reference, float) else reference
+        quantity = f"Hazard ratio against {canvas.short(shown, 20)}"
+        if grid is None and table.is_continuous(name):
+            grid = _where_the_rows_are(raw, reference)
+    effect_at = partial(smooth_effect, model, X, column, level=level, reference=reference)
+    effect = _as_ratios(effect_at(grid, by=by), ratios)
     if effect.columns[1] != "mean":
         if not is_numeric(raw):
             raise ValueError(f"Column {raw.name!r} holds labels. Swap it with by, or see summary.")
         ax = _draw_curves(ax, effect)
-        canvas.rug(ax, raw)
-        return canvas.label_axes(ax, canvas.short(raw.name), "Log hazard ratio")
-    if not _is_curve(raw, effect):
-        ax = _draw_levels(ax, raw, effect, "Log hazard ratio")
-        canvas.reference_line(ax.axvline, 0)
+    elif not _is_curve(raw, effect):
+        ax = _draw_levels(ax, raw, effect, quantity)
+        _mark_no_effect(ax, ratios, upright=True)
         return ax
-    effect = effect.sort_values(effect.columns[0])
-    ax, values = canvas.axes_or_new(ax), effect.iloc[:, 0]
-    whole = smooth_effect(model, X, column, values, simultaneous=True, level=level)
-    (line,) = ax.plot(values, effect["mean"])
-    outer = canvas.shade(ax, values, whole, line.get_color(), 0.12)
-    inner = canvas.shade(ax, values, effect, line.get_color(), 0.25)
-    canvas.reference_line(ax.axhline, 0)
-    ax.margins(x=0.01, y=0.08)
+    else:
+        effect = effect.sort_values(effect.columns[0])
+        ax, values = canvas.axes_or_new(ax), effect.iloc[:, 0]
+        whole = _as_ratios(effect_at(values, simultaneous=True), ratios)
+        colour = canvas.line(ax, values, effect["mean"]).get_color()
+        outer = canvas.shade(ax, values, whole, colour, 0.12)
+        inner = canvas.shade(ax, values, effect, colour, 0.25)
+        labels = [f"{canvas.percent(level)} {kind}" for kind in ("pointwise", "simultaneous")]
+        canvas.legend(ax, [inner, outer], labels)
+    _mark_no_effect(ax, ratios)
+    if ratios:
+        ax.plot(reference, 1, "o", color="k", markerfacecolor="w", markersize=5, zorder=4)
     canvas.rug(ax, raw)
-    labels = [f"{canvas.percent(level)} {kind}" for kind in ("pointwise", "simultaneous")]
-    canvas.legend(ax, [inner, outer], labels)
-    return canvas.label_axes(ax, canvas.short(raw.name), "Log hazard ratio")
+    return canvas.label_axes(ax, canvas.short(raw.name), quantity)
 
 
 def plot_time_varying_effect(
@@ -81,6 +96,7 @@ def plot_time_varying_effect(
     column: str | int,
     times: ArrayLike | None = None,
     *,
+    log: bool = True,
     level: float = 0.95,
     time_unit: str | None = None,
     ax: Any = None,
@@ -93,6 +109,8 @@ def plot_time_varying_effect(
         As in `~sksurv_bayes.inspection.time_varying_effect`.
     times : array-like, optional
         By default, from 0 to the last training time.
+    log : bool, default=True
+        If False, the axis has hazard ratios.
     time_unit : str, optional
         For the labels, such as ``"days"``.
     ax : matplotlib.axes.Axes, optional
@@ -109,9 +127,10 @@ def plot_time_varying_effect(
         cuts = np.empty(0) if periods is None else periods.cuts[periods.cuts < end]
         # A time on each side of a cut draws a step as upright.
         times = np.concatenate([np.linspace(0, end, _TIME_POINTS), cuts, cuts * (1 + 1e-9)])
-    ax = _draw_curves(ax, time_varying_effect(model, X, column, times, level))
+    ax = _draw_curves(ax, _as_ratios(time_varying_effect(model, X, column, times, level), not log))
+    _mark_no_effect(ax, not log)
     name = RawTable(X).frame.columns[column] if isinstance(column, int) else column
-    quantity = f"Log hazard ratio of {canvas.short(name)}"
+    quantity = f"{'Log hazard' if log else 'Hazard'} ratio of {canvas.short(name)}"
     return canvas.label_axes(ax, canvas.with_unit("Time", time_unit), quantity)
 
 
@@ -206,19 +225,42 @@ def _draw_curves(ax: Any, table: pd.DataFrame) -> Axes:
     """Draw a table of x and its summary, which may start with a column that tells curves apart."""
     *keys, x = table.columns[:-4]
     curves = list(table.groupby(keys[0], sort=False, observed=True)) if keys else [(None, table)]
-    if len(curves) > _MOST_CURVES:
+    if len(curves) > canvas.MOST_CURVES:
         raise ValueError(
             f"Column {keys[0]!r} makes {len(curves)} curves, and a plot has room for "
-            f"{_MOST_CURVES}. Draw some rows of the table that `inspection` gives."
+            f"{canvas.MOST_CURVES}. Draw some rows of the table that `inspection` gives."
         )
     ax, ordered = canvas.axes_or_new(ax), (curve.sort_values(x) for _, curve in curves)
     lines = [canvas.band(ax, curve[x], curve) for curve in ordered]
-    canvas.reference_line(ax.axhline, 0)
-    ax.margins(x=0.01, y=0.08)
     if keys:
         labels = [f"{one:.4g}" if isinstance(one, float) else one for one, _ in curves]
         canvas.legend(ax, lines, labels, keys[0])
     return ax
+
+
+def _where_the_rows_are(raw: pd.Series, reference: float) -> Floats:
+    numbers = raw.dropna().to_numpy(dtype=float)
+    numbers = numbers[np.isfinite(numbers)]
+    low, high = np.quantile(numbers, _DATA_RANGE)
+    if low == high:
+        low, high = numbers.min(), numbers.max()
+    ends = min(low, reference), max(high, reference)
+    return np.union1d(np.linspace(*ends, _GRID_POINTS), [reference])
+
+
+def _as_ratios(table: pd.DataFrame, wanted: bool) -> pd.DataFrame:
+    names = ["mean", "lower", "upper"] if wanted else []
+    return table.assign(**{name: np.exp(table[name].clip(-100, 100)) for name in names})
+
+
+def _mark_no_effect(ax: Axes, ratios: bool, *, upright: bool = False) -> None:
+    """Also give ratios their logarithmic axis."""
+    canvas.reference_line(ax.axvline if upright else ax.axhline, float(ratios))
+    if not upright:
+        ax.margins(x=0.01, y=0.08)
+    if ratios:
+        (ax.set_xscale if upright else ax.set_yscale)("log")
+        canvas.ratio_ticks(ax.xaxis if upright else ax.yaxis)
 
 
 def _raw_column(X: Any, column: str | int) -> pd.Series:

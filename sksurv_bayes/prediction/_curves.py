@@ -1,6 +1,5 @@
 """Survival curves with bands, from the start or for rows that have survived a while."""
 
-import warnings
 from functools import partial
 from typing import Any
 
@@ -10,28 +9,32 @@ from numpy.typing import ArrayLike
 
 from sksurv_bayes._estimators.fitted import hazards_by_cause
 from sksurv_bayes._hazards.block import HazardBlock, all_causes
-from sksurv_bayes._hazards.caution import Caution
 from sksurv_bayes._hazards.quick import QuickCurves, failing
+from sksurv_bayes._hazards.remaining import Remaining
 from sksurv_bayes._hazards.rows import Hazards, for_each_block, with_bands
-from sksurv_bayes._hazards.times import TIMES_AT_ONCE, read_row_times, read_times
+from sksurv_bayes._hazards.times import TIMES_AT_ONCE, read_times
 from sksurv_bayes._posterior.tables import (
     Results,
     Summary,
     long_form,
+    stacked,
     summarise_draws,
+    summarise_weighted,
     tail_probability,
 )
-from sksurv_bayes._tables import describe_rows
 from sksurv_bayes._threads import chunks
 from sksurv_bayes._typing import Bools, Floats, Ints
-from sksurv_bayes.exceptions import ApproximationWarning
-
-# With fewer effective draws than this, a band shrinks to a point.
-_FEWEST_DRAWS = 20
+from sksurv_bayes.prediction._survivors import Survivors
 
 
 def survival_curves(
-    model: Any, X: Any, times: ArrayLike, given: ArrayLike | None = None, level: float = 0.95
+    model: Any,
+    X: Any,
+    times: ArrayLike,
+    given: ArrayLike | None = None,
+    level: float = 0.95,
+    *,
+    from_given: bool = False,
 ) -> pd.DataFrame:
     """Summarise each row's probability of surviving past each time.
 
@@ -42,13 +45,15 @@ def survival_curves(
     X : DataFrame or array-like
         The raw table. A group that was not in training is integrated over.
     times : array-like
-        The times, in any order. They count from 0, also with `given`.
+        The times, in any order.
     given : float or array-like, optional
         A time that the rows are known to have survived, or one for each row. Curves are 1 until
         then. That survival is evidence, above all of a low frailty, and each draw is weighted by
         it. So ``mean`` is the mean curve divided by its value at `given`.
     level : float, default=0.95
         The probability of the pointwise bands, which include the baseline's uncertainty.
+    from_given : bool, default=False
+        Count `times` from each row's own `given`, and not from 0.
 
     Returns
     -------
@@ -62,19 +67,26 @@ def survival_curves(
         If surviving to `given` is so unlikely that a handful of draws would have all the weight.
         The weights are then flattened, and the curve errs towards higher risk.
     """
-    tail_probability(level)
     causes, times = hazards_by_cause(model, X), read_times(times)
-    n_rows = len(causes[0])
-    survived = None if given is None else read_row_times(given, n_rows, "given")
-    causes[0].warn_past_follow_up(times)
-    if survived is None or not survived.any():
-        summary = _from_the_start(causes, times, level)
-    else:
-        summary = _from_given(causes, times, survived, level)
-    return long_form(summary, {"row": np.arange(n_rows), "time": times})
+    survivors = Survivors(causes, given, from_given, level)
+    causes[0].warn_past_follow_up(times, origin=survivors.origin)
+
+    def of_draws(blocks: list[HazardBlock], rows: Ints, weights: Floats) -> Summary:
+        start, ends = survivors.given[rows], survivors.ends(times, rows)
+        since = all_causes(block.cumulative_since(start, ends) for block in blocks)
+        return stacked([summarise_weighted(np.exp(-total), weights, level) for total in since])
+
+    def of_moments(remaining: Remaining, rows: Ints) -> tuple[Summary, Bools]:
+        summaries, holds = zip(*map(remaining.survival, survivors.ends(times, rows)), strict=True)
+        return _never_rising(stacked(summaries), times), np.all(holds, axis=0)
+
+    summary = survivors.summarise(
+        (len(times),), partial(_from_the_start, times, level), of_draws, of_moments
+    )
+    return long_form(summary, {"row": np.arange(len(causes[0])), "time": times})
 
 
-def _from_the_start(causes: list[Hazards], times: Floats, level: float) -> Summary:
+def _from_the_start(times: Floats, level: float, causes: list[Hazards]) -> Summary:
     """Use the moments where they serve, and the draws elsewhere."""
     first, shape = causes[0], (len(causes[0]), len(times))
     results, holds = Results(shape), np.zeros(shape, dtype=bool)
@@ -92,11 +104,16 @@ def _from_the_start(causes: list[Hazards], times: Floats, level: float) -> Summa
         found = with_bands(partial(_of_draws, times[columns], level), models, times[columns])
         for name, values in results.columns.items():
             values[cells] = np.where(holds[cells], values[cells], found[name])
-    if holds.any() and not holds.all():  # Where the two meet, a curve must not rise.
-        order = np.argsort(times)
-        for values in (results.columns[name] for name in ("mean", "lower", "upper")):
-            values[:, order] = np.minimum.accumulate(values[:, order], axis=1)
-    return results.columns
+    meet = holds.any() and not holds.all()
+    return _never_rising(results.columns, times) if meet else results.columns
+
+
+def _never_rising(summary: Summary, times: Floats) -> Summary:
+    """Times that were each summarised on their own may be a little out of order."""
+    order = np.argsort(times)
+    for values in (summary[name] for name in ("mean", "lower", "upper") if len(times) > 1):
+        values[:, order] = np.minimum.accumulate(values[:, order], axis=1)
+    return summary
 
 
 def _of_draws(times: Floats, level: float, causes: list[Hazards]) -> Summary:
@@ -109,54 +126,3 @@ def _of_draws(times: Floats, level: float, causes: list[Hazards]) -> Summary:
 
     for_each_block(causes, visit)
     return results.columns
-
-
-def _from_given(causes: list[Hazards], times: Floats, survived: Floats, level: float) -> Summary:
-    doubtful = np.zeros(len(survived), dtype=bool)
-
-    def visit(results: Results, blocks: list[HazardBlock]) -> None:
-        rows, start = blocks[0].positions, survived[blocks[0].positions]
-        weights, doubtful[rows] = _weights(np.sum([b.cumulative_at_own(start) for b in blocks], 0))
-        since = all_causes(block.cumulative_since(start, times) for block in blocks)
-        for column, total in enumerate(since):
-            results[rows, column] = _summarise_weighted(np.exp(-total), weights, level)
-
-    def summarise(models: list[Hazards]) -> Summary:
-        results = Results((len(survived), len(times)))
-        for_each_block(models, partial(visit, results))
-        return results.columns
-
-    summary = with_bands(summarise, causes, times, Caution(fading=False))
-    if doubtful.any():
-        warnings.warn(
-            f"The model gives almost no chance of surviving to `given` ({describe_rows(doubtful)}),"
-            " so those curves are rough. Check those rows, and the unit of `given`.",
-            ApproximationWarning,
-            stacklevel=3,
-        )
-    return summary
-
-
-def _weights(cumulative: Floats) -> tuple[Floats, Bools]:
-    """Weigh each row's draws by their survival, and tell which rows had to be flattened."""
-    excess = cumulative - cumulative.min(axis=1, keepdims=True)
-    weights = np.exp(-excess)
-    few = weights.sum(axis=1) ** 2 < _FEWEST_DRAWS * (weights**2).sum(axis=1)
-    if few.any():
-        # The mildest draws then lie within a factor e of each other.
-        scale = np.partition(excess[few], _FEWEST_DRAWS, axis=1)[:, _FEWEST_DRAWS, None]
-        weights[few] = np.exp(-excess[few] / np.maximum(scale, 1.0))
-    return weights, few
-
-
-def _summarise_weighted(draws: Floats, weights: Floats, level: float) -> Summary:
-    tail, total = tail_probability(level), weights.sum(axis=1)
-    mean = (draws * weights).sum(axis=1) / total
-    sd = np.sqrt(((draws - mean[:, None]) ** 2 * weights).sum(axis=1) / total)
-    order, rows = np.argsort(draws, axis=1), np.arange(len(draws))
-    below = np.cumsum(np.take_along_axis(weights, order, axis=1), axis=1)
-    lower, upper = (
-        draws[rows, order[rows, (below < share * below[:, -1:]).sum(axis=1)]]
-        for share in (tail, 1 - tail)
-    )
-    return {"mean": mean, "sd": sd, "lower": lower, "upper": upper}

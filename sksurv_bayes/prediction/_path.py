@@ -86,4 +86,6 @@ def survival_along_path(
 def _within(models: list[Hazards], row: int, start: Floats, times: Floats) -> Iterator[Floats]:
     """Yield the hazard of all causes from the start of one spell to each time."""
     blocks = [model.block(np.array([row])) for model in models]
-    return all_causes(block.cumulative_since(start[row : row + 1], times) for block in blocks)
+    return all_causes(
+        block.cumulative_since(start[row : row + 1], times[:, None]) for block in blocks
+    )

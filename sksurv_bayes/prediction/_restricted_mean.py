@@ -4,15 +4,32 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from sksurv_bayes._estimators.fitted import index_of, unwrap_for_curves
 from sksurv_bayes._hazards.block import HazardBlock
 from sksurv_bayes._hazards.rows import Hazards, with_bands
 from sksurv_bayes._hazards.times import read_horizon
-from sksurv_bayes._posterior.tables import Results, Summary, summarise_draws, tail_probability
+from sksurv_bayes._posterior.tables import (
+    Results,
+    Summary,
+    shifted,
+    summarise_draws,
+    summarise_weighted,
+)
+from sksurv_bayes._typing import Floats, Ints
+from sksurv_bayes.prediction._survivors import Survivors
 
 
-def restricted_mean(model: Any, X: Any, horizon: float, level: float = 0.95) -> pd.DataFrame:
+def restricted_mean(
+    model: Any,
+    X: Any,
+    horizon: float,
+    level: float = 0.95,
+    *,
+    given: ArrayLike | None = None,
+    from_given: bool = False,
+) -> pd.DataFrame:
     """Summarise each row's expected time free of the event, from 0 to `horizon`.
 
     Parameters
@@ -25,6 +42,12 @@ def restricted_mean(model: Any, X: Any, horizon: float, level: float = 0.95) -> 
         The end of the period.
     level : float, default=0.95
         The probability of the interval, which is for the expectation and not for one subject.
+    given : float or array-like, optional
+        A time that the rows are known to have survived, or one for each row, as in
+        `survival_curves`.
+    from_given : bool, default=False
+        Start the period at each row's own `given`, which gives the mean remaining life within
+        `horizon`. Otherwise the time already survived counts.
 
     Returns
     -------
@@ -36,12 +59,12 @@ def restricted_mean(model: Any, X: Any, horizon: float, level: float = 0.95) -> 
     DataWarning
         If the horizon is past the last training time and the baseline is flat from there on.
     """
-    tail_probability(level)
     hazards, horizon = unwrap_for_curves(model).hazards(X), read_horizon(horizon)
-    hazards.warn_past_follow_up(horizon)
+    survivors, at = Survivors([hazards], given, from_given, level), np.array([horizon])
+    hazards.warn_past_follow_up(horizon, origin=survivors.origin)
 
-    def summarise(models: list[Hazards]) -> Summary:
-        results = Results((len(hazards),))
+    def from_start(models: list[Hazards]) -> Summary:
+        results = Results((len(models[0]),))
 
         def visit(block: HazardBlock) -> None:
             results[block.positions] = summarise_draws(block.restricted_mean(horizon), level)
@@ -49,4 +72,15 @@ def restricted_mean(model: Any, X: Any, horizon: float, level: float = 0.95) -> 
         models[0].for_each_block(visit)
         return results.columns
 
-    return pd.DataFrame(with_bands(summarise, [hazards], np.array([horizon])), index_of(X))
+    def of_draws(blocks: list[HazardBlock], rows: Ints, weights: Floats) -> Summary:
+        areas = blocks[0].area_since(survivors.given[rows], survivors.ends(at, rows)[0])
+        return summarise_weighted(areas, weights, level)
+
+    summary = survivors.summarise(
+        (),
+        lambda models: with_bands(from_start, models, at),
+        of_draws,
+        lambda remaining, rows: remaining.area(survivors.ends(at, rows)[0]),
+    )
+    lived = np.minimum(survivors.given - survivors.origin, horizon)
+    return pd.DataFrame(shifted(summary, lived), index_of(X))

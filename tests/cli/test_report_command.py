@@ -1,12 +1,17 @@
 """report writes one page that needs nothing else, and on which labels stay text."""
 
+import ast
 import base64
+import re
 from html.parser import HTMLParser
 from pathlib import Path
 
 from sklearn.pipeline import make_pipeline
 
 import sksurv_bayes as sb
+from sksurv_bayes._cli.advice import in_options
+from sksurv_bayes._estimators import fit_warnings
+from sksurv_bayes.metrics import validate
 
 
 class Report(HTMLParser):
@@ -24,6 +29,10 @@ class Report(HTMLParser):
 
     def handle_data(self, data):
         self.text += f"{data}\n"
+
+    @property
+    def doubts(self):
+        return self.text.partition("What is in doubt")[2].partition("azard ratios\n")[0]
 
     def has_plot(self, words):
         return any(words in caption for caption in self.images)
@@ -64,10 +73,74 @@ def test_intervals(run, bundled):
 
 
 def test_competing_risks(run, bundled):
-    bundled("pbc")
+    pbc = bundled("pbc")
     run("fit pbc.csv --time time --cause status --linear age --output m")
-    run("report m pbc.csv --output r.html")
+    pbc[:90].to_csv("some.csv", index=False)
+    run("report m some.csv --output r.html")
     assert "Cause 2: Checks" in Report().text
+    assert "Cause 2: Cause-specific hazard ratios" in Report().text
     assert Report().has_plot("Incidence")
     wrong = "report m pbc.csv --time time --event sex --event-value f --output r.html"
     assert "needs --cause" in run(wrong, expect=1).err
+
+
+def test_it_opens_with_the_model_and_with_everything_that_is_in_doubt(run, bundled):
+    table = bundled("veteran")
+    table.loc[:2, "age"] = None
+    table.loc[table["celltype"] == "large", "celltype"] = ["large", "Large"] * 13 + ["large"]
+    table.to_csv("t.csv", index=False)
+    fit = (
+        "fit t.csv --time time --event status --linear karno age celltype --drop-missing --output m"
+    )
+    run(fit)
+    run("report m t.csv --drop-missing --horizon 90 --time-unit days --output r.html")
+    report, kept = Report(), table.dropna()
+    opening = report.text.partition("What is in doubt")[0]
+    assert all(words in opening for words in ("“status”", "In days", "134 rows of t.csv"))
+    for words in (
+        "test of proportional hazards fails",
+        "karno",
+        "--time-varying",
+        "left out 3 rows",
+    ):
+        assert words in report.doubts
+    assert "count as different labels" in report.doubts
+    assert "no warning" not in report.text
+    assert report.text.index("Reference") < report.text.index("Censored")
+    assert not re.search(r"^1\.000$|time_varying=|strata=", report.text, re.MULTILINE)
+    y = sb.make_target(kept["time"], kept["status"])
+    auc = validate(sb.load("m"), kept[["karno", "age", "celltype"]], y, 90).loc["auc"]
+    assert "{estimate:.3f} ({lower:.3f} to {upper:.3f})".format(**auc) in report.text
+    for words in (f"sksurv-bayes {fit}", "Validation at 90 days", "age\n3\n2.2%", "Prior for each"):
+        assert words in report.text
+    assert any("Number at risk" in image for image in report.images.values())
+
+
+def test_other_patients_are_told_from_the_training_rows(run, bundled):
+    bundled("rotterdam")
+    other = bundled("gbsg")
+    other.assign(time=other["time"] / 3).to_csv("other.csv", index=False)
+    run("fit rotterdam.csv --time time --event event --linear nodes --output m")
+    run("report m other.csv --horizon 500 --output r.html")
+    assert "too low on average" in Report().doubts
+    assert "flatter" not in Report().text
+
+
+def test_no_warning_of_a_fit_sends_a_user_of_the_command_line_to_python():
+    nodes = list(ast.walk(ast.parse(Path(fit_warnings.__file__).read_text(encoding="utf-8"))))
+
+    def text(node):
+        parts = node.values if isinstance(node, ast.JoinedStr) else [node]
+        return "".join(
+            str(x.value)
+            if isinstance(x, ast.Constant)
+            else getattr(fit_warnings, ast.unparse(x.value), "")
+            for x in parts
+        )
+
+    inner = {id(part) for node in nodes if isinstance(node, ast.JoinedStr) for part in node.values}
+    found = (node for node in nodes if isinstance(node, ast.JoinedStr | ast.Constant))
+    messages = [text(node) for node in found if id(node) not in inner]
+    messages = [one for one in messages if one.count(" ") > 6 and "`" not in one]
+    assert len(messages) > 20
+    assert not [one for one in map(in_options, messages) if re.search(r"\w_\w|=|PH\b", one)]

@@ -9,6 +9,7 @@ STUDIES = {
     "bladder1": (294, 218, "id treatment number size recur"),
     "channing": (458, 176, "obs gender"),
     "diabetic": (394, 155, "id laser age eye trt risk"),
+    "gbsg": (686, 299, "age meno size grade nodes pgr er hormon"),
     "gehan": (42, 30, "pair treat"),
     "heart": (172, 75, "age year surgery transplant id"),
     "kidney": (76, 58, "id age sex disease"),

@@ -63,6 +63,22 @@ def test_skewed_densities(shapes):
         assert_allclose(found, probabilities, atol=0.004)
 
 
+def test_a_narrow_peak_that_its_slope_misplaces_takes_one_round_of_nodes():
+    """A Laplace fit's slope leaves out the corrections, so its root is not quite the peak."""
+    normal, points = stats.norm(1.0, 0.01), []
+
+    def density(x):
+        points.append(x)
+        return Evaluation(x, normal.logpdf(x[0]), (1.008 - x) / 0.011**2, np.array([[0.011**-2]]))
+
+    result = integrate(density, [Axis(np.zeros_like)], np.array([1.008]), None)
+    probabilities = np.array([0.025, 0.5, 0.975])
+    assert_allclose(
+        result.marginals[0].quantile(probabilities), normal.ppf(probabilities), atol=2e-4
+    )
+    assert len(points) <= 5
+
+
 @pytest.mark.parametrize("correlation", [0.0, 0.5, -0.9])
 @pytest.mark.parametrize("n_nodes", [None, 3, 9])
 def test_correlated_normals(correlation, n_nodes):

@@ -10,7 +10,7 @@ from exponential_data import ESTIMATORS, fitted, simulate, true_rate
 from matplotlib import pyplot as plt
 from matplotlib.figure import Figure
 from sklearn.pipeline import make_pipeline
-from sksurv.nonparametric import kaplan_meier_estimator
+from sksurv.nonparametric import cumulative_incidence_competing_risks, kaplan_meier_estimator
 
 from sksurv_bayes import (
     BayesianCoxPH,
@@ -26,13 +26,14 @@ from sksurv_bayes import (
 from sksurv_bayes.datasets import (
     load_bcdeter,
     load_channing,
+    load_pbc,
     load_rotterdam,
     load_veteran,
     simulate_frailty,
 )
 from sksurv_bayes.exceptions import DataWarning
-from sksurv_bayes.inspection import smooth_effect
-from sksurv_bayes.metrics import compare
+from sksurv_bayes.inspection import contrast, effects_table, smooth_effect
+from sksurv_bayes.metrics import compare, net_benefit
 from sksurv_bayes.prediction import survival_curves
 
 mpl.use("agg")
@@ -87,6 +88,7 @@ def written(ax):
         ("schoenfeld", [ODD, y, COST], COST),
         ("schoenfeld", [ODD, y, f"s({DOSE})"], f"Multiple of s({DOSE})"),
         ("calibration", [ODD, y, 9], "Observed risk by time 9"),
+        ("decision_curve", [ODD, y, 9], "Net benefit"),
     ],
 )
 def test_a_plot_draws_on_the_given_axes_and_keeps_names_as_text(odd, ax, name, arguments, text):
@@ -216,3 +218,81 @@ def test_an_effect_in_the_year_0_does_not_flatten_the_forest():
     assert 0.5 < low < 1 < high < 5
     (arrow,) = (line for line in ax.lines if line.get_marker() == mpl.markers.CARETLEFT)
     assert arrow.get_ydata().tolist() == [0]
+
+
+def test_the_forest_of_a_table_has_references_counts_and_names_as_text(ax):
+    model = BayesianCoxPH().fit(ODD[[DOSE, ARM]], y)
+    table = effects_table(model, ODD[[DOSE, ARM]], y, level=0.9)
+    plotting.plot_hazard_ratios(table, ax=ax)
+    np.testing.assert_allclose(ax.lines[0].get_xydata().T, [table["hazard_ratio"], [0, 2, 3]])
+    counts = "{} / {}".format(*table.iloc[1][["n_events", "n_rows"]])
+    assert all(text in written(ax) for text in (DOSE, *LABELS, "Reference", counts, "90%"))
+
+
+def test_a_smooth_against_a_reference_has_ratios_where_the_rows_are(ax):
+    X, y = load_rotterdam()
+    model = BayesianCoxPH(formula="s(nodes)").fit(X, y)
+    nodes, ratios = plotting.plot_smooth(model, X, "nodes", reference=2, ax=ax).lines[0].get_data()
+    expected = contrast(model, pd.DataFrame({"nodes": nodes}), {"nodes": 2})["hazard_ratio"]
+    np.testing.assert_allclose(ratios, expected)
+    assert nodes.max() == X["nodes"].quantile(0.99)
+    assert (ax.get_yscale(), ax.get_ylabel()) == ("log", "Hazard ratio against 2")
+
+
+def test_subgroups_get_kaplan_meiers_curves_and_their_numbers_at_risk(odd, ax):
+    plotting.plot_marginal_survival(odd, ODD, by=ARM, y=y, ax=ax)
+    own = y[ODD[ARM] == LABELS[1]]
+    times, survival = kaplan_meier_estimator(own["event"], own["time"])
+    steps, heights = ax.lines[3].get_data()
+    np.testing.assert_allclose(heights[np.searchsorted(steps, times, "right") - 1], survival)
+    texts = [text.get_text() for text in ax.texts]
+    assert texts[-len(ax.get_xticks()) - 1 :] == [
+        *(str((own["time"] >= tick).sum()) for tick in ax.get_xticks()),
+        LABELS[1],
+    ]
+    assert "Kaplan-Meier" in written(
+        plotting.plot_survival(odd, ODD[:1], y=y, ax=Figure().subplots())
+    )
+
+
+def test_one_cause_has_aalen_johansens_curve_and_its_own_calibration(ax):
+    X, y = load_pbc()
+    model = CompetingRisks(BayesianCoxPH(formula="log(bili)")).fit(X, y)
+    plotting.plot_marginal_incidence(model, X[:60], [0, 4000], cause=1, y=y[:60], ax=ax)
+    _, curves = cumulative_incidence_competing_risks(y["cause"][:60], y["time"][:60])
+    assert ax.lines[1].get_ydata()[-1] == pytest.approx(curves[1, -1])
+    ax = plotting.plot_calibration(model, X, y, 3000, n_groups=1, cause=2, ax=Figure().subplots())
+    times, curves = cumulative_incidence_competing_risks(y["cause"], y["time"])
+    assert ax.lines[0].get_ydata() == pytest.approx(curves[2, times <= 3000][-1])
+
+
+def test_the_calibration_curve_finds_the_true_risks_behind_wrong_ones(ax):
+    X, y = simulate(4000)
+    model = fitted(BayesianCoxPH)
+    plotting.plot_calibration(model, X.assign(x=X["x"] + 1), y, 9, ax=ax)
+    predicted, observed = ax.lines[2].get_data()
+    np.testing.assert_allclose(observed, 1 - (1 - predicted) ** np.exp(-0.5), atol=0.04)
+
+
+def test_a_decision_curve_draws_its_table(ax):
+    model = fitted(BayesianCoxPH, 200)
+    plotting.plot_decision_curve({LABELS[0]: model}, X, y, 9, [0.2, 0.5], ax=ax)
+    table = net_benefit(model, X, y, 9, [0.2, 0.5])[["net_benefit", "treat_all", "treat_none"]]
+    np.testing.assert_allclose([line.get_ydata() for line in ax.lines], table.T)
+    assert LABELS[0] in written(ax)
+
+
+def test_a_comparison_marks_unreliable_values(ax):
+    table = pd.DataFrame({"elpd_diff": [0, -3], "se_diff": [0, 2], "n_high_k": [0, 4]})
+    (mark,) = plotting.plot_comparison(table, ax=ax).texts
+    assert (mark.get_text(), mark.xy[1]) == ("Unreliable in 4 rows", 1)
+
+
+def test_no_default_colour_is_green_and_a_users_own_are_kept(ax):
+    plotting.plot_survival(fitted(BayesianCoxPH, 200), X[:10], [1, 2], ax=ax)
+    colours = np.array([mpl.colors.to_rgb(line.get_color()) for line in ax.lines])
+    assert len(np.unique(colours, axis=0)) == 10
+    assert (colours[:, 1] <= colours[:, [0, 2]].max(axis=1)).all()
+    ax.set_prop_cycle(color=["lime"])
+    plotting.plot_survival(fitted(BayesianCoxPH, 200), X[:1], [1, 2], ax=ax)
+    assert ax.lines[-1].get_color() == "lime"

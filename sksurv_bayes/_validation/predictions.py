@@ -1,8 +1,10 @@
 """What the scorers ask of a model, whether it is ours or scikit-survival's."""
 
+import warnings
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import logsumexp
 from sklearn.utils import _safe_indexing
 
@@ -16,9 +18,10 @@ from sksurv_bayes._estimators.fitted import (
 )
 from sksurv_bayes._hazards.block import HazardBlock
 from sksurv_bayes._hazards.density import HistogramCurves, histogram_knots, log_densities
+from sksurv_bayes._tables import as_floats, describe_rows
 from sksurv_bayes._threads import chunks
 from sksurv_bayes._typing import Floats
-from sksurv_bayes.metrics._ranking import read_risk
+from sksurv_bayes.exceptions import DataWarning
 
 # Another library's curves hold a value for every training time, so they come a block at a time.
 _CURVES_AT_ONCE = 500
@@ -40,6 +43,10 @@ class OwnPredictions:
     def cumulative_hazard(self, times: Floats) -> Floats:
         """Return minus the log of the survival curves, with a column for each rising time."""
         return self._fitted.fit.hazards(self._rows).minus_log_mean_survival(times)
+
+    def warn_past_follow_up(self, time: float) -> None:
+        """Warn if the curves have ended by then."""
+        self._fitted.fit.hazards(self._rows).warn_past_follow_up(time)
 
     def log_density(self, outcome: Outcome) -> Floats:
         """Return each row's log posterior predictive density."""
@@ -75,6 +82,16 @@ class OtherPredictions:
                 survival[row] = np.where(passed > 0, curve.a * curve.y[passed - 1] + curve.b, 1.0)
         return -np.log(np.maximum(survival, _TINY))
 
+    def warn_past_follow_up(self, time: float) -> None:
+        """Warn if the curves have ended by then."""
+        if time > (last := self._curves(slice(0, 1))[0].x[-1]) * (1 + TIE_TOLERANCE):
+            warnings.warn(
+                f"The time {time:g} is past the last training time, {last:g}, so the model's risks "
+                "are too low. Use an earlier time.",
+                DataWarning,
+                stacklevel=4,
+            )
+
     def log_density(self, outcome: Outcome) -> Floats:
         """Return each row's log density under its own curve."""
         jumps = self._curves(slice(0, 1))[0].x
@@ -103,3 +120,14 @@ def predictions_of(model: Any, X: Any) -> OwnPredictions | OtherPredictions:
     """Open a fitted estimator, Pipeline or search."""
     ours = isinstance(split_model(model)[1], BayesianPH)
     return OwnPredictions(model, X) if ours else OtherPredictions(model, X)
+
+
+def read_risk(risk: ArrayLike) -> Floats:
+    """Check a column of risk scores."""
+    values = as_floats(risk, "risk")
+    if (bad := ~np.isfinite(values)).any():
+        raise ValueError(
+            f"'risk' has missing or infinite values ({describe_rows(bad)}). Check the model that "
+            "gave them, or drop those rows."
+        )
+    return values

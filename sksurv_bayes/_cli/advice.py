@@ -1,0 +1,38 @@
+"""The library's advice, in terms of the command line's options."""
+
+import re
+
+# Each phrase of Python's, and what to say instead. A test holds every warning of a fit to this.
+_IN_OPTIONS = {
+    "inference='nuts', raise n_nodes, or": "--inference nuts, or",
+    "inference='nuts'": "--inference nuts",
+    "Raise n_draws": "Raise --draws",
+    "Raise max_iter, or use tighter priors": "Use fewer terms, or try --inference nuts",
+    "Remove duplicated columns, or use tighter priors": "Name duplicated columns in --exclude",
+    "Use tighter priors, above all for the sds": "Use fewer smooths and frailties",
+    "use AutoCoxPH": "use --estimator auto",
+    "name it in groups. Otherwise drop it": "name it in --categorical, or else in --exclude",
+    "Drop it from X": "Name it in --exclude",
+    "drop the column, or give it a coef_prior that you trust": "or name the column in --exclude",
+    "give it a wider coef_prior": "fit in Python with a wider prior",
+    "to make_interval_target, and use PiecewiseExponentialPH or MonotoneSplinePH": (
+        "as --lower and --upper"
+    ),
+    "sample_weight is": "The column of --weights is",
+    "set weight_type='sampling'": "give --weight-type sampling",
+    "set weight_type='frequency'": "give --weight-type frequency",
+    "a frailty in place of cluster": "--frailty in place of --cluster",
+    "a frailty in place of the strata": "--frailty in place of --strata",
+    "or give it a smooth": "or name it in --smooth",
+    "Use BayesianCoxPH": "Use --estimator cox",
+    "or MonotoneSplinePH": "or --estimator monotone-spline",
+    " Look at plot_schoenfeld or the residuals.": "",
+    "Use summary or risk_scores, or refit": "Refit",
+    "set handle_unknown='average', or model the column as a frailty": "or name it in --frailty",
+}
+_PHRASES = re.compile("|".join(map(re.escape, _IN_OPTIONS)))
+
+
+def in_options(message: str) -> str:
+    """Reword a warning or an error."""
+    return _PHRASES.sub(lambda match: _IN_OPTIONS[match[0]], message)

@@ -1,0 +1,123 @@
+"""The model and the rows that a report is about."""
+
+from argparse import Namespace
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sksurv_bayes._canvas import at_time
+from sksurv_bayes._cli.inputs import Inputs
+from sksurv_bayes._cli.outcome import OutcomeColumns
+from sksurv_bayes._cli.saved import open_model
+from sksurv_bayes._design.outcome import Outcome, read_outcome
+from sksurv_bayes._estimators.competing import one_cause
+from sksurv_bayes._estimators.fitted import Fitted, unwrap_causes
+from sksurv_bayes._files.reading import ReadOptions, Table, read_table
+from sksurv_bayes._scoring.table import models_by_cause
+from sksurv_bayes._typing import Floats, Ints
+
+# Under competing risks or changing effects a curve takes milliseconds a row.
+_MOST_SLOW_ROWS = 3000
+
+
+@dataclass(frozen=True)
+class Study:
+    """There is no `outcome`, `y` or `weights` if nothing names the outcome's columns."""
+
+    model: Any
+    notes: dict[str, Any]
+    file_name: str
+    table: Table
+    outcome: OutcomeColumns | None
+    X: Any
+    y: Any
+    weights: Floats | None
+    level: float
+    unit: str | None
+    chosen_horizon: float | None
+
+    @classmethod
+    def read(cls, arguments: Namespace) -> "Study":
+        """Open the model and the data."""
+        outcome = OutcomeColumns.from_arguments(arguments)
+        model, notes = open_model(arguments)
+        if outcome is None and notes is not None:
+            outcome = OutcomeColumns.from_plain(notes["outcome"])
+        inputs = Inputs.of(model, notes)
+        table = read_table(
+            arguments.data,
+            [*(outcome.columns.values() if outcome else ()), *inputs.columns],
+            drop_missing=arguments.drop_missing,
+            may_be_missing=inputs.may_be_missing(),
+            options=ReadOptions(arguments.encoding, arguments.decimal, arguments.sheet),
+        )
+        if outcome and (None in unwrap_causes(model)) == ("cause" in outcome.columns):
+            raise ValueError(
+                "A model of competing risks needs --cause, and any other model does not."
+            )
+        y = outcome.target(table.frame) if outcome else None
+        weights = outcome.weights(table.frame) if outcome else None
+        rows = Path(arguments.data).name, table, outcome, inputs.table(table.frame), y, weights
+        return cls(
+            model, notes or {}, *rows, arguments.level, arguments.time_unit, arguments.horizon
+        )
+
+    @cached_property
+    def causes(self) -> dict[Any, Fitted]:
+        """The fit of each cause. Without competing risks the key is None."""
+        return unwrap_causes(self.model)
+
+    def model_of(self, cause: Any) -> Any:
+        """Return one cause's model of the raw table."""
+        return models_by_cause(self.model)[cause]
+
+    def target_of(self, cause: Any) -> Any:
+        """Return its target, in which other causes are censoring."""
+        return self.y if cause is None or self.y is None else one_cause(self.y, cause)
+
+    def outcome_of(self, cause: Any) -> Outcome:
+        """Return that target, checked."""
+        return read_outcome(self.target_of(cause))
+
+    @property
+    def has_exact_times(self) -> bool:
+        """Whether there is an outcome, and it is not interval censored."""
+        return self.y is not None and "upper" not in self.y.dtype.names
+
+    @cached_property
+    def is_training_data(self) -> bool:
+        """Whether the rows have the times and the number of events that the fit had."""
+        cause, fitted = next(iter(self.causes.items()))
+        if self.y is None:
+            return False
+        outcome = self.outcome_of(cause)
+        outcome = outcome if self.weights is None else outcome.take(self.weights > 0)
+        known = np.isin(outcome.upper[outcome.event], fitted.fit.unique_times).all()
+        return bool(known and outcome.event.sum() == fitted.fit.diagnostics["n_events"])
+
+    @cached_property
+    def curve_rows(self) -> Ints:
+        """The rows that curves and validation use: all, or a sample if they are slow."""
+        n_rows, first = len(self.X), next(iter(self.causes.values()))
+        if n_rows <= _MOST_SLOW_ROWS or (
+            None in self.causes and not first.posterior.layout.varying
+        ):
+            return np.arange(n_rows)
+        return np.sort(np.random.default_rng(0).choice(n_rows, _MOST_SLOW_ROWS, replace=False))
+
+    @property
+    def percent(self) -> str:
+        """The level of the intervals."""
+        return f"{100 * self.level:g}%"
+
+    def time(self, value: float) -> str:
+        """Write a time with its unit."""
+        return at_time(value, self.unit)
+
+
+def titled(cause: Any, heading: str) -> str:
+    """Say which cause a heading or a doubt is about, if there are several."""
+    return heading if cause is None else f"Cause {cause}: {heading}"

@@ -1,0 +1,1 @@
+"""What models predict for some rows, ours or not, beside what happened to those rows."""

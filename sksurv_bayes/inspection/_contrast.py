@@ -1,0 +1,94 @@
+"""The hazard ratio between any two rows."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from sksurv_bayes._estimators.fitted import chosen_cause, index_of, unwrap_causes
+from sksurv_bayes._hazards.times import read_row_times
+from sksurv_bayes._posterior.contrasts import summarise_contrasts
+from sksurv_bayes._posterior.tables import tail_probability
+from sksurv_bayes._tables import describe_rows
+from sksurv_bayes._tables.what_if import RawTable
+
+
+def contrast(
+    model: Any,
+    X: Any,
+    reference: Any,
+    time: ArrayLike | None = None,
+    level: float = 0.95,
+    *,
+    cause: Hashable | None = None,
+) -> pd.DataFrame:
+    """Summarise each row's hazard ratio against a reference, through any smooth or interaction.
+
+    Parameters
+    ----------
+    model : estimator, Pipeline or search
+        A fitted model.
+    X : DataFrame or array-like
+        The raw table.
+    reference : DataFrame, array-like, dict or Series
+        A raw table with one row, or with one for each row of X. A dict such as ``{"age": 50}``
+        stands for the rows of X with those columns set. A row and its reference must be of one
+        stratum.
+    time : float or array-like, optional
+        When to take the effects that change with time. By default they count as in ``predict``.
+    level : float, default=0.95
+        The probability of the intervals.
+    cause : number or str, optional
+        For `~sksurv_bayes.CompetingRisks`, whose ratios are cause-specific.
+
+    Returns
+    -------
+    DataFrame
+        The columns of ``summary()``, with the index of X. A row that the model cannot tell from
+        its reference has a ratio of 1 and a ``prob_positive`` of one half.
+
+    Examples
+    --------
+    >>> from sksurv_bayes import BayesianCoxPH
+    >>> from sksurv_bayes.datasets import load_rotterdam
+    >>> X, y = load_rotterdam()
+    >>> model = BayesianCoxPH(formula="s(age) + size").fit(X, y)
+    >>> contrast(model, X.head(1).assign(age=70), {"age": 50})["hazard_ratio"].round(1).item()
+    1.4
+    """
+    tail_probability(level)
+    fitted = unwrap_causes(model)[chosen_cause(model, cause)]
+    rows, others = fitted.rows(X), fitted.rows(_as_table(reference, X))
+    if len(others) not in (1, len(rows)):
+        raise ValueError(
+            f"reference has {len(others)} rows and X has {len(rows)}. Pass one, or one for each."
+        )
+    others = others.take(np.arange(len(rows)) % len(others))
+    if (apart := rows.strata != others.strata).any():
+        raise ValueError(
+            f"X and reference are in different strata ({describe_rows(apart)}), whose hazards have "
+            "no fixed ratio. Give the reference as a dict of the columns that differ, or compare "
+            "survival_curves."
+        )
+    if time is None:
+        rows, others = map(fitted.fit.for_ranking, (rows, others))
+    else:
+        times = read_row_times(time, len(rows), "time")
+        rows, others = (one.at_times(fitted.posterior.layout, times) for one in (rows, others))
+    return pd.DataFrame(summarise_contrasts(fitted.posterior, rows, others, level), index_of(X))
+
+
+def _as_table(reference: Any, X: Any) -> Any:
+    if isinstance(reference, np.ndarray) and reference.ndim == 1 and not reference.dtype.names:
+        return reference[None]
+    if not isinstance(reference, Mapping | pd.Series):
+        return reference
+    table, values = RawTable(X), {}
+    for column, value in reference.items():
+        name = table.name(column, "reference")
+        if np.ndim(value):
+            raise ValueError(f"reference must have one value for {name!r}. For more, pass a table.")
+        values[name] = np.nan if pd.isna(value) else table.read_values(name, value, "reference")[0]
+    return table.changed(values)
