@@ -1,6 +1,7 @@
 """Draws of one stratum of a baseline that jumps. See methods/curves.md."""
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -47,7 +48,10 @@ class StepCurves:
     def cumulative_hazard(self, times: Floats) -> Floats:
         """Evaluate the cumulative hazard."""
         passed, bins = self._passed(times)
-        return self._before[bins] + self._shares[passed, None] * self._rises[bins]
+        totals = self._rises.take(bins, axis=0)
+        totals *= self._shares[passed, None]
+        totals += self._before.take(bins, axis=0)
+        return totals
 
     def hazard(self, times: Floats) -> Floats:
         """Share each bin's rise evenly over the time since the bin before it ended."""
@@ -75,15 +79,19 @@ class StepCurves:
         sizes, later = self._baseline.next_jump(self._stratum, times, fading=fading)
         if self._for_next is None or (profile := self._baseline.profile) is None:
             return np.zeros((len(times), self._rises.shape[1]))
-        means, normals = self._for_next
-        # Before the first event it is that event's own jump, so that the band never narrows.
-        first = self._baseline.first_event_bin(self._stratum)
-        gammas = _NEXT_SHAPES[:, None] * unit_gammas(_NEXT_SHAPES, normals[[first, -1]])
-        jumps = sizes[:, None] * gammas[later.astype(int)]
+        means, first = self._for_next[0], self._baseline.first_event_bin(self._stratum)
+        jumps = sizes[:, None] * self._next_gammas[later.astype(int)]
         if len(means):  # It follows the coefficients as the bin beside it does.
             beside = np.maximum(self._passed(times)[1] - 1, max(first, 0))
             jumps *= means[beside] / np.maximum(profile.rises[self._bins][beside, None], 1e-300)
         return jumps
+
+    @cached_property
+    def _next_gammas(self) -> Floats:
+        """Before the first event it is that event's own, so that the band never narrows."""
+        assert self._for_next is not None
+        normals = self._for_next[1][[self._baseline.first_event_bin(self._stratum), -1]]
+        return _NEXT_SHAPES[:, None] * unit_gammas(_NEXT_SHAPES, normals)
 
     def product_limit_gaps(
         self, relative: Callable[[float], Floats]

@@ -10,8 +10,10 @@ from sksurv_bayes._design.outcome import Outcome
 from sksurv_bayes._hazards.caution import WithNextJump
 from sksurv_bayes._hazards.density import accumulated_hazards, log_densities
 from sksurv_bayes._hazards.stratum import Stratum
-from sksurv_bayes._hazards.times import OWN_PANELS, own_edges
+from sksurv_bayes._hazards.times import own_edges
 from sksurv_bayes._typing import Floats, Ints
+
+_AREA_PANELS = 16
 
 
 class HazardBlock:
@@ -42,16 +44,18 @@ class HazardBlock:
 
     def area_since(self, start: Floats, end: Floats) -> Floats:
         """Return the expected time free of the event from each row's start to its end."""
-        if self.is_step:
-            edges = own_edges(self.steps(end.max()), start, end, OWN_PANELS)
-            points, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges, axis=0)
-        else:  # Two Gauss-Legendre points in each of half as many panels.
-            edges = own_edges(None, start, end, OWN_PANELS // 2)
-            widths = np.tile(np.diff(edges, axis=0) / 2, (2, 1))
-            sides = np.repeat([-1, 1], len(edges) - 1)[:, None]
-            points = np.tile(edges[1:], (2, 1)) - widths * (1 + sides / np.sqrt(3))
-        pairs = zip(widths, self.cumulative_since(start, points), strict=True)
-        return np.asarray(sum(width[:, None] * np.exp(-total) for width, total in pairs))
+        jumps = self.steps(end.max()) if self.is_step else None
+        edges = own_edges(jumps, start, end, _AREA_PANELS)
+        halves, middles = np.diff(edges, axis=0) / 2, (edges[1:] + edges[:-1]) / 2
+        # Two Gauss-Legendre points a panel are also unbiased across evenly spaced jumps.
+        points = np.vstack([middles + side * halves / np.sqrt(3) for side in (-1, 1)])
+        area, passed = np.zeros_like(self.relative_at(0.0)), self.cumulative_at_own(start)
+        for half, point in zip(np.tile(halves, (2, 1)), points, strict=True):
+            values = self.cumulative_at_own(point)
+            values += self.next_jump(point)
+            np.exp(np.minimum(np.subtract(passed, values, out=values), 0, out=values), out=values)
+            area += np.multiply(values, half[:, None], out=values)
+        return area
 
     def baseline_steps(self, times: Floats, part: slice) -> tuple[Floats, Floats]:
         """Return those of its stratum, which `relative_at` multiplies between any two `cuts`."""

@@ -3,9 +3,11 @@
 See methods/curves.md#remaining-life.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import map_coordinates
 
 from sksurv_bayes._baselines.step_curves import StepCurves
 from sksurv_bayes._design.targets import TIE_TOLERANCE
@@ -16,6 +18,8 @@ from sksurv_bayes._typing import Floats, Ints
 
 # A smooth baseline is straight between so many times, out to a multiple of the last training time.
 _EVEN_KNOTS, _LATER_KNOTS, _REACH = 128, 48, 8.0
+_COARSER = 8  # Its skewness is tabulated at every so many of those.
+_LARGEST = 1e30  # Of a draw, so that its powers are floats.
 
 
 class RiseMoments(NamedTuple):
@@ -23,7 +27,7 @@ class RiseMoments(NamedTuple):
 
     mean: Floats
     variance: Floats
-    third: Floats
+    third_of_log: Floats
     next_jump: Floats
     with_row: Floats
     with_start: Floats
@@ -44,24 +48,22 @@ class Clock:
             later = np.geomspace(last_time, self.reach, _LATER_KNOTS)
             even = np.linspace(0, last_time, _EVEN_KNOTS)
             knots = np.unique(np.concatenate([stratum.steps(last_time), even, later]))
-        draws = curves.cumulative_hazard(knots) * scales
+        draws = np.minimum(curves.cumulative_hazard(knots) * scales, _LARGEST)
         self._at_knots = np.maximum.accumulate(draws.mean(axis=1))
-        draws -= self._at_knots[:, None]
-        self._covariance, self._with_core = (draws @ x.T / len(scales) for x in (draws, core))
-        self._of_gammas = np.zeros((len(knots), 2))
+        apart = draws - self._at_knots[:, None]
+        self._covariance, self._with_core = (apart @ x.T / len(scales) for x in (apart, core))
+        self._of_gammas = np.zeros((len(knots), 2))  # Third cumulants so far, and next jumps.
         if isinstance(curves, StepCurves):
             variances, means = np.diff(draws, axis=0).var(axis=1), np.diff(self._at_knots)
             self._of_gammas[1:, 0] = np.cumsum(2 * variances**2 / np.maximum(means, 1e-300))
             self._of_gammas[:, 1] = curves.next_jump(knots, fading=False) @ scales / len(scales)
             self._times, mean = np.append(0.0, stratum.steps(np.inf)), curves.averaged()
-            shares = (mean.cumulative_hazard(times)[:, 0] for times in (self._times, knots))
-            self._readings = np.interp(next(shares), next(shares), self._at_knots)
-            self._slopes = np.zeros(len(self._times))
+            at_jumps, at_ends = (mean.cumulative_hazard(x)[:, 0] for x in (self._times, knots))
+            self._readings = np.interp(at_jumps, at_ends, self._at_knots)
         else:
             self._times, self._readings = knots, self._at_knots
             self._slopes = np.append(np.diff(self._readings) / np.diff(knots), 0.0)
-        pieces = self._within(np.arange(len(self._times) - 1), np.diff(self._times))
-        self._integrals = np.cumsum(np.pad(pieces, [(0, 0), (1, 0)]), axis=1)
+            self._skewness = _skewness_of_log_rises(draws[::_COARSER], draws[1::_COARSER])
 
     def reading(self, times: Floats) -> Floats:
         """Return the mean cumulative hazard."""
@@ -88,7 +90,21 @@ class Clock:
         found = np.zeros((len(RiseMoments.__annotations__), len(start)))
         tables = self._at_knots, self._covariance, self._with_core, self._of_gammas
         _rise_moments(*tables, np.column_stack([start, ends]), weights, moves, found)
+        mean = np.maximum(found[0], 1e-30)
+        relative = np.clip(found[1] / mean**2, 0.0, 1e3)
+        if self._is_step:
+            found[2] = found[2] / mean**3 - 3 * relative**2
+        else:
+            both = start, start + mean / np.maximum(weights.sum(axis=1), 1e-300)
+            places = np.interp(both, self._at_knots, np.arange(len(self._at_knots)) / _COARSER)
+            found[2] = map_coordinates(self._skewness, places, order=1, mode="nearest")
+            found[2] *= relative * np.sqrt(relative)
         return RiseMoments(*found)
+
+    @cached_property
+    def _integrals(self) -> Floats:
+        pieces = self._within(np.arange(len(self._times) - 1), np.diff(self._times))
+        return np.cumsum(np.pad(pieces, [(0, 0), (1, 0)]), axis=1)
 
     def _piece(self, times: Floats) -> Ints:
         return np.searchsorted(self._times, times, side="right") - 1
@@ -100,6 +116,17 @@ class Clock:
             return np.array([first, first * readings])
         middle = self._readings[piece] + (half := self._slopes[piece] * spans / 2)
         return np.array([spans * middle, spans * (middle * middle + half * half / 3)])
+
+
+def _skewness_of_log_rises(starts: Floats, ends: Floats) -> Floats:
+    """Tabulate it from each of some knots to just after each later one, and mirror that."""
+    table = np.zeros((len(ends), len(ends)))
+    for first in range(len(ends)):
+        logs = np.log(np.maximum(ends[first:] - starts[first], 1e-300))
+        logs -= logs.mean(axis=1, keepdims=True)
+        found = np.vecdot(logs * logs, logs) / (np.vecdot(logs, logs) ** 1.5 + 1e-100)
+        table[first, first:] = table[first:, first] = found * np.sqrt(logs.shape[1])
+    return table
 
 
 @kernel

@@ -8,12 +8,13 @@ import numpy as np
 from sksurv_bayes._hazards.block import HazardBlock
 from sksurv_bayes._hazards.caution import Caution
 from sksurv_bayes._hazards.rows import Hazards, for_each_block, sum_over_blocks
-from sksurv_bayes._hazards.times import OWN_PANELS, TIMES_AT_ONCE, own_edges, thin
+from sksurv_bayes._hazards.times import TIMES_AT_ONCE, own_edges, thin
 from sksurv_bayes._jit import kernel
 from sksurv_bayes._threads import chunks, use_cores
 from sksurv_bayes._typing import Floats
 
-_MOST_STEPS, _FEWEST_PANELS = 160, 4
+_MOST_STEPS = 160
+_OWN_PANELS, _FEWEST_PANELS = 48, 4  # Of a row's own stretch: in all, and between two times.
 _DRAWS_IN_CACHE = 256
 _SERIES_UP_TO = 0.2  # Eight terms then have (1 - exp(-x)) / x to 1e-11.
 
@@ -30,7 +31,7 @@ def incidences_since(
     """Do the same from each row's own start to its own `ends`, which have a row a time."""
     jumps = _steps(blocks, ends.max()) if blocks[0].is_step else None
     walk, passed = _Walk.start(blocks), [block.cumulative_at_own(start) for block in blocks]
-    since, count = start, max(OWN_PANELS // len(ends), _FEWEST_PANELS)
+    since, count = start, max(_OWN_PANELS // len(ends), _FEWEST_PANELS)
     for column in np.argsort(ends.sum(axis=1), kind="stable").tolist():
         for edge in own_edges(jumps, since, ends[column], count)[1:]:
             totals = [block.cumulative_at_own(edge) for block in blocks]

@@ -132,8 +132,7 @@ class Remaining:
         so_far = (so_far + tilt / 2) / (1 + np.abs(tilt))
         covariance = np.clip(covariance, -1e3, 1e3)
         variance = np.clip(of_row + 2 * with_row + own - so_far * covariance**2, 1e-30, 1e3)
-        third = rise.third / size**3
-        third = row.third[:, 0] + np.where(third > 0, third - 3 * own**2, 0.0)
+        third = row.third[:, 0] + rise.third_of_log
         sd, jump = np.sqrt(variance), rise.next_jump / size
         skewness = np.clip(third / (variance * sd), -1.0, 1.0)
         holds = row.have_bands(variance[:, None], own[:, None], skewness[:, None], self._tail)[:, 0]

@@ -16,8 +16,6 @@ from sksurv_bayes._typing import Floats
 TIMES_AT_ONCE = 1024
 # A smooth baseline is followed down to this share of its first interval.
 _EARLIEST_SHARE = 1e-4
-# A stretch of time that is a row's own has up to so many panels.
-OWN_PANELS = 48
 
 
 def read_times(times: ArrayLike, name: str = "times") -> Floats:

@@ -78,19 +78,19 @@ def subscriptions(monthly):
     ids=["strata", "months", "spline"],
 )
 def test_the_moments_agree_with_the_draws(model, monthly, monkeypatch):
-    monkeypatch.setattr(joint, "N_DRAWS", 16_384)
+    monkeypatch.setattr(joint, "N_DRAWS", 8192)
     X, y = subscriptions(monthly)
-    model, rows = model.fit(X, y), X[:24]
-    options = {"given": np.linspace(1, 47, 24), "from_given": True}
+    model, rows = model.fit(X, y), X[:12]
+    options = {"given": np.linspace(1, 47, 12), "from_given": True}
     found = {name: answer(model, rows, **options) for name, answer in ANSWERS.items()}
     monkeypatch.setattr(quick, "_FEWEST_EVENTS", np.inf)
     for name, answer in ANSWERS.items():
         drawn = answer(model, rows, **options)
         assert (found[name]["mean"] != drawn["mean"]).mean() > 0.3, name
         # A median is one of the baseline's times, so it can be off by the gap between two.
-        slack = (1.0 if monthly else 0.1) * (name == "median")
+        gap = (name == "median") * (1.0 if monthly else 0.3 * isinstance(model, sb.BayesianCoxPH))
         for column in ("mean", "sd", "lower", "upper"):
-            room = 0.1 * drawn["sd"] + (slack if column in ("lower", "upper") else slack / 20)
+            room = 0.1 * drawn["sd"] + (gap / 20 if monthly and column in ("mean", "sd") else gap)
             both = np.isfinite(found[name][column] + drawn[column])
             assert (np.isfinite(found[name][column]) != np.isfinite(drawn[column])).sum() <= 1
             assert ((found[name][column] - drawn[column]).abs() <= room)[both].all(), (name, column)

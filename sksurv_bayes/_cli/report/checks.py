@@ -43,8 +43,8 @@ def write(page: Page, study: Study, cause: Any) -> None:
         page.add("p", line)
     if study.is_training_data:
         page.doubt(
-            "The checks use the rows that the model was fitted on, which flatter it. Run the report "
-            "on other patients"
+            "The checks use the rows that the model was fitted on, which flatter it. Run the "
+            "report on other patients"
             + ("." if study.notes.get("cross_validation") else ", or fit with --cv 5.")
         )
     if not study.has_exact_times:
