@@ -27,14 +27,15 @@ PAGES = [
     for page in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
     if "_build" not in page.parts and BLOCK.search(page.read_text(encoding="utf-8"))
 ]
-DISPLAY = "display.width", 110, "display.max_columns", None, "display.precision", 3
+DISPLAY = {"width": 110, "max_columns": None, "float_format": "{:.3f}".format}
 
 
 def run(block, page, namespace):
     """Return what a block of Python shows."""
     *statements, last = ast.parse(block["code"]).body
     shows = block["shown"] is not None and isinstance(last, ast.Expr)
-    with contextlib.redirect_stdout(io.StringIO()) as output, pd.option_context(*DISPLAY):
+    options = [x for name, value in DISPLAY.items() for x in (f"display.{name}", value)]
+    with contextlib.redirect_stdout(io.StringIO()) as output, pd.option_context(*options):
         module = ast.Module(statements if shows else [*statements, last], [])
         exec(compile(module, page, "exec"), namespace)  # noqa: S102
         if shows:

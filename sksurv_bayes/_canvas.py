@@ -141,7 +141,9 @@ def ratio_ticks(axis: Any) -> None:
 
     low, high = sorted(axis.get_view_interval())
     if high / low < 2.5:
-        axis.set_major_locator(ticker.MaxNLocator(4, steps=[1, 2, 5, 10]))
+        axis.set_major_locator(
+            ticker.MaxNLocator(4 if axis.axis_name == "x" else 7, steps=[1, 2, 5, 10])
+        )
     elif high / low < 200:
         steps = (1, 1.5, 2, 3, 5, 7) if high / low < 7 else (1, 2, 5)
         axis.set_major_locator(ticker.LogLocator(subs=steps))

@@ -51,7 +51,8 @@ class ModelColumns:
                 raise UsageError(f"--{option} cannot go with --formula. Put its terms in that.")
         try:
             formula = Formula(arguments.formula)
-            uses = formula.uses(list(formula.columns))
+            found, places = formula.uses(list(formula.columns)), formula.columns
+            uses = {name: found[name] for name in sorted(found, key=places.__getitem__)}
         except ValueError as error:
             raise UsageError(str(error)) from None
         by_formula = {name: _KINDS[use] for name, use in uses.items()}

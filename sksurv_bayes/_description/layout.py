@@ -7,7 +7,7 @@ import pandas as pd
 
 from sksurv_bayes._text import element, format_number, printable
 
-_WRITTEN = r"[-<>.,\d%() /]*( to [-<>.,\d%) ]*)?"
+_WRITTEN = r"[-<>.,\d%() /]*( to [-<>.,\d%) ]*)?|Reference"
 
 
 class Lines(NamedTuple):

@@ -16,7 +16,7 @@ from sksurv_bayes._estimators.base import BayesianPH
 from sksurv_bayes._estimators.competing import CompetingRisks
 from sksurv_bayes._estimators.fit import Fit
 from sksurv_bayes._hazards.rows import Hazards
-from sksurv_bayes._posterior.joint import JointPosterior
+from sksurv_bayes._posterior.joint import N_DRAWS, JointPosterior
 from sksurv_bayes._transformers.base import TermTransformer
 from sksurv_bayes._typing import Floats
 from sksurv_bayes.exceptions import ApproximationWarning
@@ -177,15 +177,18 @@ def chosen_cause(model: Any, cause: Any) -> Any:
     return cause
 
 
-def hazards_by_cause(model: Any, X: Any) -> list[Hazards]:
-    """Return each cause's hazards. The posteriors are independent, though their seeds agree."""
+def hazards_by_cause(model: Any, X: Any, *, long_tails: bool = True) -> list[Hazards]:
+    """Return each cause's hazards. The posteriors are independent, though their seeds agree.
+
+    A rare cause takes more draws for its `long_tails`, which a mean or a picture can do without.
+    """
     causes = list(unwrap_causes(model).values())
     if len(causes) > 1 and causes[0].fit.diagnostics.get("clustered"):
         raise ValueError(
             "With cluster, the sandwich reaches each cause's effects but not the causes together. "
             "For their curves, use a frailty in place of cluster."
         )
-    count = max(cause.posterior.n_draws for cause in causes)
+    count = max(cause.posterior.n_draws for cause in causes) if long_tails else N_DRAWS
     first, *others = (
         cause.fit.hazards(cause.rows(X), cause.posterior.balanced_draws(count)) for cause in causes
     )

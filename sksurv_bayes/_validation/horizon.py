@@ -26,7 +26,7 @@ def risks_and_cohort(
 ) -> tuple[Floats, Cohort]:
     """Ask a model of ours or of scikit-survival's, and read y for the same cause."""
     if isinstance(split_model(model)[1], CompetingRisks):
-        cause, hazards = chosen_cause(model, cause), hazards_by_cause(model, X)
+        cause, hazards = chosen_cause(model, cause), hazards_by_cause(model, X, long_tails=False)
         predicted: Any = hazards[0]
         risks = mean_incidences(hazards, horizon)[:, list(unwrap_causes(model)).index(cause)]
     else:

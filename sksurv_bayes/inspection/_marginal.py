@@ -29,6 +29,8 @@ from sksurv_bayes._tables.what_if import key_name
 from sksurv_bayes._threads import chunks, use_cores
 from sksurv_bayes._typing import Floats
 
+_TIMES_OF_A_PICTURE = 20
+
 
 def marginal_survival(
     model: Any,
@@ -106,7 +108,7 @@ def marginal_incidence(
     """
     tail_probability(level)
     causes, times = competing_causes(model, "marginal_survival"), read_times(times)
-    hazards = hazards_by_cause(model, X)
+    hazards = hazards_by_cause(model, X, long_tails=len(times) < _TIMES_OF_A_PICTURE)
     unwrap_causes(model)[causes[0]].warn_of_biased_averages(of_incidence=True)
     labels, groups = subgroups(as_frame(X), by, read_weights(sample_weight, len(hazards[0])))
     results = Results((len(groups), len(causes), len(times)))

@@ -85,7 +85,7 @@ def smooth_effect(
     if (other := _interacting(fitted, table, name, by)) is not None:
         points = pd.DataFrame({other: _typical_values(table, other)}).merge(points, how="cross")
     with use_cores():
-        effect = _isolate(fitted, table, points)
+        effect = _isolate(fitted, table, points, None if reference is None else len(values))
         if reference is not None:  # It is the last point of each curve.
             own = np.flatnonzero((np.arange(len(points)) + 1) % len(values))
             effect = effect.between(own, own - own % len(values) + len(values) - 1)
@@ -178,8 +178,13 @@ def _throughout(effect: DenseEffect, draws: Draws, pointwise: Summary, level: fl
     return pointwise | {"lower": mean - multiple * below, "upper": mean + multiple * above}
 
 
-def _isolate(fitted: Fitted, table: RawTable, grid: pd.DataFrame) -> DenseEffect:
-    """Find the design's columns that follow the grid's, by trying values through every step."""
+def _isolate(
+    fitted: Fitted, table: RawTable, grid: pd.DataFrame, run: int | None = None
+) -> DenseEffect:
+    """Find the design's columns that follow the grid's, by trying values through every step.
+
+    If only differences within each `run` of points matter, what is constant in those is left out.
+    """
     names, layout = grid.columns.tolist(), fitted.posterior.layout
     job = f"An effect at {len(grid):,} points"
     require_memory(4.0 * len(grid) * layout.n_dense, job, "Use a coarser grid.")
@@ -193,6 +198,9 @@ def _isolate(fitted: Fitted, table: RawTable, grid: pd.DataFrame) -> DenseEffect
     if not columns.any():
         raise ValueError(_no_effect(names, moved, layout))
 
+    rows = encode(grid, np.zeros(len(grid), dtype=int))
+    if run is not None:
+        columns &= np.any([_varies(own) for own in np.split(rows.dense, len(grid) // run)], axis=0)
     count = min(len(table.frame), _TRIAL_ROWS)
     others = np.linspace(0, len(table.frame) - 1, count).astype(int)
     # Two values, since an interaction vanishes where one of its columns is 0.
@@ -207,7 +215,6 @@ def _isolate(fitted: Fitted, table: RawTable, grid: pd.DataFrame) -> DenseEffect
             "interaction, name the other column in by=, or "
             "use partial_dependence, which averages over the other columns."
         )
-    rows = encode(grid, np.zeros(len(grid), dtype=int))
     own = {term.name for term in layout.blocks if columns[term.span].any()}
     beyond = {name: block for name, block in rows.beyond_span.items() if name in own}
     design = rows.dense

@@ -18,6 +18,7 @@ from sksurv_bayes._estimators.fitted import (
     hazards_by_cause,
     unwrap,
     unwrap_causes,
+    unwrap_for_curves,
 )
 from sksurv_bayes._hazards.rows import Hazards, PastFollowUpWarning
 from sksurv_bayes._hazards.times import read_times
@@ -29,7 +30,8 @@ from sksurv_bayes.inspection import marginal_incidence, marginal_survival
 from sksurv_bayes.plotting._observed import draw_observed
 from sksurv_bayes.prediction import baseline_hazard, cumulative_incidence, survival_curves
 
-_MOST_TIMES, _MOST_AVERAGED_TIMES = 400, 100
+_MOST_TIMES, _MOST_SLOW_TIMES = 400, 80  # The second is for averages that take each row on its own.
+_FEWEST_AT_RISK = 10  # A plot with the numbers at risk ends there, as the rest would be noise.
 
 
 def plot_survival(
@@ -117,7 +119,8 @@ def plot_marginal_survival(
         The axes drawn on.
     """
     groups = _Subgroups(X, by, y)
-    with _on_grid(model, times) as (grid, step):
+    is_slow = unwrap_for_curves(model).posterior.layout.varying
+    with _on_grid(model, times, _MOST_SLOW_TIMES if is_slow else _MOST_TIMES) as (grid, step):
         table = marginal_survival(model, X, grid, by, level)
     ax = groups.draw(ax, table, step, to_their_ends=times is None)
     ax.set_ylim(0, 1.02)
@@ -159,7 +162,7 @@ def plot_marginal_incidence(
     """
     competing_causes(model, "plot_marginal_survival")
     groups = _Subgroups(X, by, y, cause := chosen_cause(model, cause))
-    with _on_grid(model, times, _MOST_AVERAGED_TIMES) as (grid, step):
+    with _on_grid(model, times, _MOST_SLOW_TIMES) as (grid, step):
         table = marginal_incidence(model, X, grid, by, level)
     ax = groups.draw(ax, table[table["cause"] == cause], step, to_their_ends=times is None)
     ax.set_ylim(bottom=0)
@@ -273,7 +276,8 @@ class _Subgroups:
         if not self._cohorts:
             return _draw(ax, table, self._names, self._title, step)
         if to_their_ends:
-            table = table[table["time"] <= 1.01 * max(one.times.max() for one in self._cohorts)]
+            times = np.sort(np.concatenate([one.times for one in self._cohorts]))
+            table = table[table["time"] <= times[-1 - min(_FEWEST_AT_RISK, len(times) // 20)]]
         names = ["Model"] if self._names == [""] else self._names
         ax = _draw(canvas.axes_or_new(ax, 11 + len(names)), table, names, self._title, step)
         colours = [one.get_color() for one in ax.lines[-len(names) :]]

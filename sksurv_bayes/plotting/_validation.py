@@ -78,7 +78,8 @@ def plot_calibration(
     points.set_clip_on(False)
     colour = points.get_color()
     ax.vlines(groups["predicted"], groups["lower"], groups["upper"], color=colour, lw=0.9)
-    end = min(1.1 * max(float(np.quantile(risks, 0.99)), groups["upper"].max()), 1.0)
+    tops = groups["upper"].max(), 0.0 if curve is None else curve["mean"].max()
+    end = min(1.1 * max(float(np.quantile(risks, 0.99)), *tops), 1.0)
     (ideal,) = ax.plot([0, 1], [0, 1], color=canvas.GREY, linewidth=0.8, linestyle=canvas.DASHES)
     keys = {"Groups": points}
     if curve is not None:

@@ -28,7 +28,10 @@ class Report(HTMLParser):
             self.images[dict(attributes)["alt"]] = base64.b64decode(content).decode()
 
     def handle_data(self, data):
-        self.text += f"{data}\n"
+        self.text += data
+
+    def handle_endtag(self, tag):
+        self.text += "\n" * (tag != "code")
 
     @property
     def doubts(self):

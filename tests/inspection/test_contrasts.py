@@ -207,3 +207,11 @@ def test_a_description_names_references_and_claims_no_certainty():
     assert "Reference levels: size=<=20" in text
     assert ">0.999" in text
     assert "1.000" not in text
+
+
+def test_curves_by_a_column_that_also_interacts_are_each_against_their_own_reference():
+    model = fitted("s(age, by=size) + size * chemo")
+    found = smooth_effect(model, X, "age", [40, 70], reference=50)
+    expected = contrast(model, found[["age", "size"]].assign(chemo=1), {"age": 50})
+    assert len(found) == 6
+    assert_allclose(found[["mean", "sd"]], expected[["mean", "sd"]])

@@ -52,6 +52,8 @@ def write(page: Page, study: Study, cause: Any) -> None:
         return
     if y["event"].any():
         _add_validation(page, study, cause)
+    if "column_uses" in fitted.fit.diagnostics:  # It has learned how its effects change.
+        return
     with page.optional("test of proportional hazards"):
         _add_proportional_hazards(page, study, cause)
 
@@ -60,10 +62,10 @@ def _add_validation(page: Page, study: Study, cause: Any) -> None:
     own = study.target_of(cause)
     horizon = study.chosen_horizon or float(f"{np.median(own['time'][own['event']]):.2g}")
     by, rows = study.time(horizon), study.curve_rows
-    page.add("h3", f"Risk by {by}")
+    page.add("h3", "Are the predicted risks right?")
     if study.chosen_horizon is None:
         page.add(
-            "p", "About half of the events have come by then. For another time, give --horizon."
+            "p", f"About half of the events have come by {by}. For another time, give --horizon."
         )
     data = study.model, study.X.take(rows, axis=0), study.y[rows], horizon
     if study.weights is not None or ("entry" in own.dtype.names and own["entry"].any()):
@@ -105,11 +107,10 @@ def _add_proportional_hazards(page: Page, study: Study, cause: Any) -> None:
     own, failed = test.iloc[:-1], test["p_value"] < _SIGNIFICANCE
     if failed.any():
         names = own.index[failed.iloc[:-1]].tolist()
-        subject = f"The effect of {listed(names)}" if names else "Some effect"
         remedy = (
-            f"{subject} changes with time more than the model allows, so its hazard ratio is an "
-            "average over follow-up. Refit with its column in --time-varying or --strata, or "
-            "inside tv() in --formula."
+            f"For {listed(names) or 'some column'}, the effect changes with time more than the "
+            "model allows, so its hazard ratio is an average over follow-up. Refit with the column "
+            "in --time-varying or --strata, or inside tv() in --formula."
         )
         page.warn(titled(cause, f"The test of proportional hazards fails. {remedy}"))
     findings = np.where(

@@ -47,7 +47,7 @@ def _add_table(page: Page, study: Study, table: pd.DataFrame, kind: str) -> None
         + " These are rates among those still free of every cause, and not ratios of risks."
         * (None not in study.causes),
     )
-    title, shown = kind, table
+    title, shown = "Each column, adjusted for the others", table
     if len(table) > _MOST_LINES:
         clarity = (table["mean"] / table["sd"]).abs().fillna(np.inf).to_numpy()
         shown = table.iloc[np.sort(np.argsort(-clarity)[:_MOST_LINES])]

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -36,6 +37,7 @@ th:first-child { padding-left: 0 }
 td:not(.text) { white-space: nowrap }
 thead th { vertical-align: bottom; border-color: #98a2b0 }
 tbody th { font-weight: 400 }
+code { white-space: nowrap }
 pre { white-space: pre-wrap; background: #f3f5f8; padding: .6rem .8rem; font-size: .875rem }
 figure { display: inline-block; vertical-align: top; width: 28.5rem; max-width: 100%;
   margin: 1rem 1rem 0 0 }
@@ -72,12 +74,12 @@ class Page:
 
     def add(self, tag: str, text: str, kind: str = "") -> None:
         """Add a heading, a paragraph, a command or the footer."""
-        self._parts.append(element(tag, text, kind))
+        self._parts.append(_with_options_whole(element(tag, text, kind)))
 
     def facts(self, facts: dict[str, str]) -> None:
         """Add short texts under their names."""
         pairs = (element("dt", name) + element("dd", text) for name, text in facts.items())
-        self._parts.append(f"<dl>{''.join(pairs)}</dl>")
+        self._parts.append(_with_options_whole(f"<dl>{''.join(pairs)}</dl>"))
 
     def list_doubts_here(self) -> None:
         """Keep this place for every doubt, whenever it comes up."""
@@ -134,8 +136,17 @@ class Page:
             f"{element('title', self._title)}<style>{_STYLE}</style>"
         )
         items, at = "".join(element("li", text) for text in self._doubts), self._place_of_doubts
-        doubts = f'<ul class="doubts">{items}</ul>' if items else element("p", _NO_DOUBTS)
+        doubts = (
+            f'<ul class="doubts">{_with_options_whole(items)}</ul>'
+            if items
+            else element("p", _NO_DOUBTS)
+        )
         body = "\n".join([*self._parts[:at], doubts, *self._parts[at:]])
         return (
             f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n'
         )
+
+
+def _with_options_whole(html: str) -> str:
+    """Keep a browser from breaking a line at an option's hyphens."""
+    return re.sub(r"(?<= )--[a-z]+(-[a-z]+)*", r"<code>\g<0></code>", html)

@@ -21,6 +21,7 @@ from sksurv_bayes._typing import Floats, Ints
 
 # Under competing risks or changing effects a curve takes milliseconds a row.
 _MOST_SLOW_ROWS = 3000
+_SAME_ROWS = 0.95
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,8 @@ class Study:
             arguments.data,
             [*(outcome.columns.values() if outcome else ()), *inputs.columns],
             drop_missing=arguments.drop_missing,
-            may_be_missing=inputs.may_be_missing(),
+            # With the option, fit drops every incomplete row.
+            may_be_missing=() if notes and arguments.drop_missing else inputs.may_be_missing(),
             options=ReadOptions(arguments.encoding, arguments.decimal, arguments.sheet),
         )
         if outcome and (None in unwrap_causes(model)) == ("cause" in outcome.columns):
@@ -89,14 +91,15 @@ class Study:
 
     @cached_property
     def is_training_data(self) -> bool:
-        """Whether the rows have the times and the number of events that the fit had."""
+        """Whether the rows have nearly the event times, and the events, that the fit had."""
         cause, fitted = next(iter(self.causes.items()))
         if self.y is None:
             return False
         outcome = self.outcome_of(cause)
         outcome = outcome if self.weights is None else outcome.take(self.weights > 0)
-        known = np.isin(outcome.upper[outcome.event], fitted.fit.unique_times).all()
-        return bool(known and outcome.event.sum() == fitted.fit.diagnostics["n_events"])
+        known = np.isin(outcome.upper[outcome.event], fitted.fit.unique_times).sum()
+        counts = outcome.event.sum(), fitted.fit.diagnostics["n_events"]
+        return bool(min(known, *counts) >= _SAME_ROWS * max(counts))
 
     @cached_property
     def curve_rows(self) -> Ints:
