@@ -16,7 +16,7 @@ from sksurv_bayes.inspection import marginal_incidence, treatment_effect
 from sksurv_bayes.metrics import validate
 
 X, y = load_cgvhd()
-causes = np.array(["censored", "GVHD", "other", "other"])[y["ftype"]]
+causes = np.array(["censored", "GVHD", "other", "other"])[y["status"]]
 y = make_competing_target(12 * y["ftime"], causes, censored="censored")
 model = CompetingRisks(BayesianCoxPH(formula="tx + age")).fit(X, y)
 print(marginal_incidence(model, X, [6], by="tx").round(3))

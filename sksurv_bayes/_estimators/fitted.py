@@ -139,7 +139,8 @@ def unwrap_for_curves(model: Any) -> Fitted:
         raise TypeError(
             "This function is for one kind of event. Under competing risks, cumulative_incidence "
             "gives each cause's risk, marginal_incidence its average, and survival_curves the "
-            "chance of no event. The model of one cause would overstate its risk."
+            "chance of no event. treatment_effect takes measure='risk' and cause=. The model of "
+            "one cause would overstate its risk."
         )
     return unwrap(model)
 

@@ -13,7 +13,7 @@ from sksurv_bayes._hazards.stratum import Stratum
 from sksurv_bayes._hazards.times import own_edges
 from sksurv_bayes._typing import Floats, Ints
 
-_AREA_PANELS = 16
+_AREA_PANELS = 24  # With more jumps than panels, an area is good to about 0.04 of its sd.
 
 
 class HazardBlock:

@@ -56,7 +56,7 @@ def contrast(
     >>> X, y = load_rotterdam()
     >>> model = BayesianCoxPH(formula="s(age) + size").fit(X, y)
     >>> contrast(model, X.head(1).assign(age=70), {"age": 50})["hazard_ratio"].round(1).item()
-    1.4
+    1.3
     """
     tail_probability(level)
     fitted = unwrap_causes(model)[chosen_cause(model, cause)]

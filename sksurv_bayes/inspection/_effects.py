@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 
 from sksurv_bayes._estimators.fitted import (
     index_of,
-    unwrap_for_curves,
 )
 from sksurv_bayes._hazards.block import HazardBlock
 from sksurv_bayes._hazards.caution import widened
@@ -68,7 +67,6 @@ def partial_dependence(
         of time.
     """
     tail_probability(level)
-    unwrap_for_curves(model)
     measure, table = Measure(model, "restricted_mean", horizon), RawTable(X)
     name = table.name(column)
     values = _default_grid(table, name) if grid is None else table.read_values(name, grid, "grid")

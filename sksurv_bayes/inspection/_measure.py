@@ -7,7 +7,12 @@ import numpy as np
 import pandas as pd
 
 from sksurv_bayes._design.layout import Rows
-from sksurv_bayes._estimators.fitted import chosen_cause, hazards_by_cause, unwrap_causes
+from sksurv_bayes._estimators.fitted import (
+    chosen_cause,
+    hazards_by_cause,
+    unwrap_causes,
+    unwrap_for_curves,
+)
 from sksurv_bayes._hazards.block import HazardBlock
 from sksurv_bayes._hazards.incidence import average_incidences, incidences
 from sksurv_bayes._hazards.population import Population
@@ -27,6 +32,8 @@ class Measure:
     def __init__(self, model: Any, name: str, horizon: Any, cause: Any = None) -> None:
         if name not in ("restricted_mean", "risk"):
             raise ValueError(f"measure must be 'restricted_mean' or 'risk'; got {name!r}.")
+        if name != "risk" and cause is None:
+            unwrap_for_curves(model)
         causes, cause = unwrap_causes(model), chosen_cause(model, cause)
         self._model, self._fitted, self._is_risk = model, causes[cause], name == "risk"
         self._cause = None if cause is None else list(causes).index(cause)

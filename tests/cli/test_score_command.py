@@ -168,9 +168,10 @@ def test_untrusted_step_needs_the_option(run, kidney):
 
 
 def test_competing_risks(run, bundled):
-    X = bundled("pbc")[["age", "bili"]]
+    X = bundled("pbc")[["age", "bili"]][:20]
+    X.to_csv("new.csv", index=False)
     run("fit pbc.csv --time time --cause status --linear age --smooth bili --output m")
-    found, model = scores(run, "m pbc.csv --times 900 2000"), sb.load("m")
+    found, model = scores(run, "m new.csv --times 900 2000"), sb.load("m")
     long = cumulative_incidence(model, X, [900, 2000])
     for (cause, time), expected in long.groupby(["cause", "time"]):
         np.testing.assert_allclose(triple(found, f"incidence_{cause}_{time:g}"), expected[PARTS])

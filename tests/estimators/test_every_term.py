@@ -46,7 +46,7 @@ def answers(estimator, X, y):
     ("kind", "inference"),
     [
         (BayesianCoxPH, "laplace"),
-        (BayesianCoxPH, "nuts"),
+        pytest.param(BayesianCoxPH, "nuts", marks=pytest.mark.long_chains),
         *(
             (kind, inference)
             for kind in (GammaProcessPH, PiecewiseExponentialPH, MonotoneSplinePH)

@@ -154,6 +154,7 @@ def test_the_evidence_of_relatives_is_near_its_integral():
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.long_chains
 def test_nuts_agrees(kind):
     X, y = simulate()
     ours = BayesianCoxPH(**KINDS[kind]).fit(X, y)

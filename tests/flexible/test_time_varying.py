@@ -241,6 +241,7 @@ def test_weights_are_repeated_rows():
 
 
 @pytest.mark.parametrize("Estimator", [BayesianCoxPH, SMOOTH_BASELINES[0]])
+@pytest.mark.long_chains
 def test_nuts_agrees(Estimator):
     X, y = cohort(columns=("dose",))
     few = {} if Estimator is BayesianCoxPH else {"n_intervals": 1}

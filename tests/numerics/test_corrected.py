@@ -79,6 +79,7 @@ def test_with_a_known_baseline_the_sd_has_its_exact_posterior(n_groups, size, ra
 
 
 @ignore_divergences
+@pytest.mark.long_chains
 def test_nuts_matches_the_long_reference_run():
     X, y = paper_data("kidney")
     model = paper_model("kidney", inference="nuts", n_draws=3000).fit(X, y)
@@ -107,6 +108,7 @@ def test_nuts_matches_the_long_reference_run():
     "name",
     ["120 triples, 10 % events", "random slopes of a treatment", "40 triples, 4 visits, piecewise"],
 )
+@pytest.mark.long_chains
 def test_corrected_agrees_with_nuts(name):
     model, X, y = simulate(DESIGNS[name], seed=0)
     fit = model.fit(X, y)[-1]

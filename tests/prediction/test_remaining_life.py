@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from sksurv.nonparametric import nelson_aalen_estimator
 
 import sksurv_bayes as sb
-from sksurv_bayes._hazards import quick
+from sksurv_bayes._hazards import inverse, quick
 from sksurv_bayes._posterior import joint
 from sksurv_bayes.datasets import load_pbc, load_veteran
 from sksurv_bayes.exceptions import DataWarning
@@ -51,7 +51,7 @@ def test_the_mean_and_the_median_are_those_of_the_conditional_curve(formula):
     model, X, given = sb.BayesianCoxPH(formula=formula).fit(X, y), X[:3], [20, 50, 100]
     days = survival_curves(model, X, np.arange(200) + 0.5, given, from_given=True)
     areas = restricted_mean(model, X, 200, given=given, from_given=True)
-    assert_allclose(areas["mean"], days.groupby("row")["mean"].sum(), rtol=2e-3)
+    assert ((areas["mean"] - days.groupby("row")["mean"].sum()).abs() < 0.04 * areas["sd"]).all()
     medians = survival_quantile(model, X, 0.3, given=given, from_given=True)
     latest = days[days["upper"] > 0.7].groupby("row")["time"].max()
     assert_allclose(medians["upper"], latest + 0.5)
@@ -84,16 +84,29 @@ def test_the_moments_agree_with_the_draws(model, monthly, monkeypatch):
     options = {"given": np.linspace(1, 47, 12), "from_given": True}
     found = {name: answer(model, rows, **options) for name, answer in ANSWERS.items()}
     monkeypatch.setattr(quick, "_FEWEST_EVENTS", np.inf)
+    monkeypatch.setattr(inverse, "_MOST_JUMPS", 6000)
+
+    def next_to_each_other(ours, theirs, column):
+        if column in ("mean", "sd"):
+            return np.isclose(ours, theirs, 0, 0.05)
+        own = (y["time"][y["event"] & (X["plan"] == plan)] for plan in rows["plan"])
+        ends = np.sort([ours, theirs], axis=0).T + options["given"][:, None] + 1e-9
+        return np.array(
+            [np.ptp(np.searchsorted(np.unique(t), e)) <= 1 for t, e in zip(own, ends, strict=True)]
+        )
+
     for name, answer in ANSWERS.items():
         drawn = answer(model, rows, **options)
         assert (found[name]["mean"] != drawn["mean"]).mean() > 0.3, name
-        # A median is one of the baseline's times, so it can be off by the gap between two.
-        gap = (name == "median") * (1.0 if monthly else 0.3 * isinstance(model, sb.BayesianCoxPH))
         for column in ("mean", "sd", "lower", "upper"):
-            room = 0.1 * drawn["sd"] + (gap / 20 if monthly and column in ("mean", "sd") else gap)
-            both = np.isfinite(found[name][column] + drawn[column])
-            assert (np.isfinite(found[name][column]) != np.isfinite(drawn[column])).sum() <= 1
-            assert ((found[name][column] - drawn[column]).abs() <= room)[both].all(), (name, column)
+            ours, theirs = found[name][column].to_numpy(), drawn[column].to_numpy()
+            both = np.isfinite(ours + theirs)
+            assert (np.isfinite(ours) != np.isfinite(theirs)).sum() <= 1
+            close = np.isclose(ours, theirs, 0, 0.1 * np.nan_to_num(drawn["sd"].to_numpy()))
+            if name == "median" and isinstance(model, sb.BayesianCoxPH):
+                # It is one of the baseline's times, so it may be off by the gap between two.
+                close |= next_to_each_other(ours, theirs, column)
+            assert close[both].all(), (name, column)
     assert_allclose(found["median"]["prob_reached"], drawn["prob_reached"], atol=0.04)
 
 

@@ -178,9 +178,8 @@ def test_censoring_that_is_tied_with_events_does_not_move_a_score(name):
     time, end = np.ceil(rng.exponential(6 * np.exp(-X["x"]))), rng.geometric(0.25, 12_000)
     whole = make_target(np.minimum(time, 6), time <= 6)
     censored = make_target(np.minimum(time, end), time <= end)
-    model = BayesianCoxPH().fit(
-        X[:100], make_target(rng.exponential(6 * np.exp(-X["x"][:100])), [1] * 100)
-    )
+    training = make_target(rng.exponential(6 * np.exp(-X["x"][:3000])), [1] * 3000)
+    model = BayesianCoxPH().fit(X[:3000], training)
     scorer = partial(getattr(metrics, name), horizon=4)
     assert scorer(model, X, censored) == pytest.approx(scorer(model, X, whole), abs=0.006)
 

@@ -88,7 +88,7 @@ def _add_largest_terms(page: Page, study: Study, model: Any) -> None:
 def _add_term(page: Page, study: Study, model: Any, term: Term) -> None:
     columns, X = list(term.inputs), study.X
     if term.kind in ("smooth", "smooth by"):
-        caption = f"The smooth effect of {columns[0]}, against its median. Ticks mark the rows."
+        caption = f"The smooth effect of {columns[0]}. Ratios are against its median."
         page.plot(caption, _smooth(study, model, columns[0]))
     elif term.kind == "time-varying":
         written = term.name.removeprefix("tv(").removesuffix(")")
