@@ -21,7 +21,7 @@ y = make_competing_target(12 * y["ftime"], causes, censored="censored")
 model = CompetingRisks(BayesianCoxPH(formula="tx + age")).fit(X, y)
 print(marginal_incidence(model, X, [6], by="tx").round(3))
 print("The risk of GVHD by six months with PB, less that with BM:")
-print(treatment_effect(model, X, "tx", 6, measure="risk", cause="GVHD").round(3))
+print(treatment_effect(model, X, "tx", 6, ("BM", "PB"), measure="risk", cause="GVHD").round(3))
 plotting.plot_marginal_incidence(model, X, by="tx", cause="GVHD", y=y, time_unit="months")
 
 # %%

@@ -66,7 +66,7 @@ _SHARED = """formula : str, optional
     ----------
     coef_ : ndarray
         The posterior means of the linear effects, in the order of `summary`.
-    feature_importances_ : ndarray of shape (n_features_in_,)
+    feature_importances_ : ndarray of shape (n_columns,)
         For each column of X, the sd over the training rows of its part of the log hazard. The
         columns of `strata`, `offset` and `cluster` get the largest value.
     posterior_ : Posterior

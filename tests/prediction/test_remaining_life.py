@@ -79,12 +79,12 @@ def subscriptions(monthly):
 )
 def test_the_moments_agree_with_the_draws(model, monthly, monkeypatch):
     monkeypatch.setattr(joint, "N_DRAWS", 8192)
+    monkeypatch.setattr(inverse, "_MOST_JUMPS", 6000)  # Or the draws would interpolate.
     X, y = subscriptions(monthly)
     model, rows = model.fit(X, y), X[:12]
     options = {"given": np.linspace(1, 47, 12), "from_given": True}
     found = {name: answer(model, rows, **options) for name, answer in ANSWERS.items()}
     monkeypatch.setattr(quick, "_FEWEST_EVENTS", np.inf)
-    monkeypatch.setattr(inverse, "_MOST_JUMPS", 6000)
 
     def next_to_each_other(ours, theirs, column):
         if column in ("mean", "sd"):
