@@ -54,5 +54,6 @@ class Marginal:
     def moved(self, mean: float, sd: float) -> "Marginal":
         """Return the distribution under which this one's normal score is Normal(mean, sd²)."""
         scores = np.clip(ndtri(self.cdf), -_FARTHEST_SCORE, _FARTHEST_SCORE)
+        scores[[0, -1]] = scores[[1, -2]]  # The table ends there, but the distribution does not.
         tilt = 0.5 * (scores**2 - ((scores - mean) / sd) ** 2)
         return Marginal.from_log_density(self.grid, self.log_density + tilt)

@@ -10,6 +10,7 @@ from scipy import integrate as scipy_integrate
 from scipy import special, stats
 
 from sksurv_bayes._quadrature.aghq import integrate
+from sksurv_bayes._quadrature.marginal import Marginal
 from sksurv_bayes._quadrature.poisson_lognormal import poisson_lognormal
 from sksurv_bayes._quadrature.rules import MOST_NODES, normal_rule
 
@@ -61,6 +62,12 @@ def test_skewed_densities(shapes):
     for shape, marginal in zip(shapes, result.marginals, strict=True):
         found = stats.gamma.cdf(np.exp(marginal.quantile(probabilities)), shape)
         assert_allclose(found, probabilities, atol=0.004)
+
+
+def test_a_marginal_that_is_moved_twice_gains_no_mass_at_its_ends():
+    marginal, exact = Marginal.normal(0, 1).moved(0.8, 1.4).moved(0.3, 1.1), stats.norm(1.22, 1.54)
+    assert_allclose(marginal.cdf, exact.cdf(marginal.grid), atol=0.003)
+    assert np.exp(marginal.log_density[[0, -1]]).max() < 0.02 * np.exp(marginal.log_density.max())
 
 
 def test_a_narrow_peak_that_its_slope_misplaces_takes_one_round_of_nodes():

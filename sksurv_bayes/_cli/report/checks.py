@@ -42,11 +42,7 @@ def write(page: Page, study: Study, cause: Any) -> None:
     for line in cross_validated(study.notes) if cause == next(iter(study.causes)) else ():
         page.add("p", line)
     if study.is_training_data:
-        page.doubt(
-            "The checks use the rows that the model was fitted on, which flatter it. Run the "
-            "report on other patients"
-            + ("." if study.notes.get("cross_validation") else ", or fit with --cv 5.")
-        )
+        page.doubt(_flattery(study, has_groups=bool(fitted.encoding.frailties)))
     if not study.has_exact_times:
         page.warn("Validation and the test of proportional hazards need exact times.")
         return
@@ -56,6 +52,13 @@ def write(page: Page, study: Study, cause: Any) -> None:
         return
     with page.optional("test of proportional hazards"):
         _add_proportional_hazards(page, study, cause)
+
+
+def _flattery(study: Study, *, has_groups: bool) -> str:
+    text = "The checks use the rows that the model was fitted on, which flatter it."
+    text += " A small group's random effect gives away its own outcomes." * has_groups
+    folds = "" if study.notes.get("cross_validation") else ", or fit with --cv 5"
+    return f"{text} Run the report on other patients{folds}."
 
 
 def _add_validation(page: Page, study: Study, cause: Any) -> None:

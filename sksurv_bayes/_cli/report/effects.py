@@ -45,7 +45,8 @@ def _add_table(page: Page, study: Study, table: pd.DataFrame, kind: str) -> None
         "Numbers are compared between their upper and lower quartiles. The true ratio lies in its "
         f"interval with probability {study.percent}, if the model is right."
         + " These are rates among those still free of every cause, and not ratios of risks."
-        * (None not in study.causes),
+        * (None not in study.causes)
+        + " They compare rows of the same group." * bool(study.first.encoding.frailties),
     )
     title, shown = "Each column, adjusted for the others", table
     if len(table) > _MOST_LINES:

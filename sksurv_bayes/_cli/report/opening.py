@@ -22,13 +22,12 @@ _FEWEST_EVENTS_AN_EFFECT = 10  # The usual rule of thumb.
 
 def write(page: Page, study: Study, reading_warnings: list[str]) -> None:
     """Begin the page. Later sections add their doubts to its list."""
-    first = next(iter(study.causes.values()))
     page.facts(
         {
             "Outcome": _outcome(study),
             "Time": _time(study),
             "Fitted on": _training(study),
-            "Model": _model(study, first),
+            "Model": _model(study),
             "This report": _rows(study),
         }
     )
@@ -81,8 +80,8 @@ def _training(study: Study) -> str:
     return f"{count(next(iter(facts.values()))['n_rows'], 'row')}{source}, with {listed(events)}."
 
 
-def _model(study: Study, fitted: Fitted) -> str:
-    encoding = fitted.encoding
+def _model(study: Study) -> str:
+    fitted, encoding = study.first, study.first.encoding
     columns = list(dict.fromkeys(name for term in encoding.dense for name in term.inputs))
     text = _MODELS.get(type(fitted.estimator).__name__, "A Bayesian hazard model")
     text += " for each cause" * (None not in study.causes)

@@ -72,6 +72,11 @@ class Study:
         """The fit of each cause. Without competing risks the key is None."""
         return unwrap_causes(self.model)
 
+    @property
+    def first(self) -> Fitted:
+        """The fit of any one cause. All have the same terms."""
+        return next(iter(self.causes.values()))
+
     def model_of(self, cause: Any) -> Any:
         """Return one cause's model of the raw table."""
         return models_by_cause(self.model)[cause]
@@ -104,10 +109,11 @@ class Study:
     @cached_property
     def curve_rows(self) -> Ints:
         """The rows that curves and validation use: all, or a sample if they are slow."""
-        n_rows, first = len(self.X), next(iter(self.causes.values()))
-        if n_rows <= _MOST_SLOW_ROWS or (
-            None in self.causes and not first.posterior.layout.varying
-        ):
+        n_rows, is_quick = (
+            len(self.X),
+            None in self.causes and not self.first.posterior.layout.varying,
+        )
+        if is_quick or n_rows <= _MOST_SLOW_ROWS:
             return np.arange(n_rows)
         return np.sort(np.random.default_rng(0).choice(n_rows, _MOST_SLOW_ROWS, replace=False))
 
