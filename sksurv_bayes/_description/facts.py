@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sksurv_bayes._canvas import percent
 from sksurv_bayes._description.layout import Lines, Titled
 from sksurv_bayes._estimators.fit_warnings import fit_warnings
 from sksurv_bayes._estimators.fitted import Fitted
@@ -70,7 +71,7 @@ def _references(fitted: Fitted) -> Iterator[str]:
 
 
 def _intervals(level: float) -> str:
-    return f"with {100 * level:g}% credible intervals"
+    return f"with {percent(level)} credible intervals"
 
 
 def term_tables(fitted: Fitted, level: float) -> Iterator[Titled]:

@@ -90,10 +90,8 @@ def _walk(
     """Go through time. At each of `times`, yield its place, hazard ratios and any next jumps."""
     cuts = np.concatenate([block.cuts for block in blocks])
     stops = np.union1d(times, cuts[cuts < times.max()])
-    grid, walk = (
-        np.union1d(thin(_steps(blocks, times.max()), _MOST_STEPS), stops),
-        _Walk.start(blocks),
-    )
+    grid = np.union1d(thin(_steps(blocks, times.max()), _MOST_STEPS), stops)
+    walk = _Walk.start(blocks)
     for part in chunks(len(grid), TIMES_AT_ONCE):
         own = grid[part]
         rises, jumps = zip(*(block.baseline_steps(grid, part) for block in blocks), strict=True)

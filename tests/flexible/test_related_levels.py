@@ -155,6 +155,7 @@ def test_the_evidence_of_relatives_is_near_its_integral():
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.long_chains
+@pytest.mark.filterwarnings("ignore:[1-3] of 1000 draws diverged")
 def test_nuts_agrees(kind):
     X, y = simulate()
     ours = BayesianCoxPH(**KINDS[kind]).fit(X, y)

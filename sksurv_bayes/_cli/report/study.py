@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sksurv_bayes._canvas import at_time
+from sksurv_bayes._canvas import at_time, percent
 from sksurv_bayes._cli.inputs import Inputs
 from sksurv_bayes._cli.outcome import OutcomeColumns
 from sksurv_bayes._cli.saved import open_model
@@ -120,7 +120,7 @@ class Study:
     @property
     def percent(self) -> str:
         """The level of the intervals."""
-        return f"{100 * self.level:g}%"
+        return percent(self.level)
 
     def time(self, value: float) -> str:
         """Write a time with its unit."""
