@@ -26,12 +26,8 @@ def summarise_contrasts(
             summary, positive = posterior.summary_of(function, dense, level, shift)
             results[exact[part]] = summary | {"positive": positive}
         for part in chunks(len(drawn := np.flatnonzero(~cancel)), _AT_ONCE):
-            own, other, draws = (
-                rows.take(drawn[part]),
-                references.take(drawn[part]),
-                posterior.draws,
-            )
-            values = draws.log_hazard(own) - draws.log_hazard(other)
+            own, other = rows.take(drawn[part]), references.take(drawn[part])
+            values = posterior.draws.log_hazard(own) - posterior.draws.log_hazard(other)
             values += (moments.mean(own) - moments.mean(other) - values.mean(axis=1))[:, None]
             results[drawn[part]] = summarise_draws(values, level)
             results[drawn[part]] = {"positive": (values > 0).mean(axis=1)}

@@ -81,9 +81,8 @@ def summarise_draws(draws: Floats, level: float) -> Summary:
 def summarise_weighted(draws: Floats, weights: Floats, level: float) -> Summary:
     """Summarise draws along the last axis, by weights that sum to one along it."""
     tail, weights = tail_probability(level), np.broadcast_to(weights, draws.shape)
-    with np.errstate(invalid="ignore"):
-        mean = draws[..., 0] + np.vecdot(draws - draws[..., :1], weights)
-        sd = np.sqrt(np.vecdot((draws - mean[..., None]) ** 2, weights))
+    mean = draws[..., 0] + np.vecdot(draws - draws[..., :1], weights)
+    sd = np.sqrt(np.vecdot((draws - mean[..., None]) ** 2, weights))
     order = np.argsort(draws, axis=-1)
     below = np.cumsum(np.take_along_axis(weights, order, -1), axis=-1)
     places = np.stack([(below < x * below[..., -1:]).sum(axis=-1) for x in (tail, 1 - tail)], -1)

@@ -78,7 +78,8 @@ def effects_table(
 def _of_one_cause(
     fitted: Fitted, table: RawTable, y: Any, steps: Any, level: float
 ) -> pd.DataFrame:
-    first = fitted.rows(table.changed({})).take(slice(1))  # An error then names the user's rows.
+    # Encoding the table as it is lets an error name the user's own rows.
+    no_rows = fitted.rows(table.changed({})).take(slice(0))
     wanted = comparisons(fitted, table, steps)
     found = list(_averaged(fitted, table, wanted))
     moved = {one.column for one, own in zip(wanted, found, strict=True) if own[0].dense.any()}
@@ -95,7 +96,7 @@ def _of_one_cause(
     if y is not None:
         events = read_outcome(y, len(table.frame)).event
         columns["n_events"] = [int(events[one.rows].sum()) for one in wanted]
-    differences = Rows.joined([_blank(first.take(slice(0))), *(rows for rows, _ in found)])
+    differences = Rows.joined([no_rows, *(rows for rows, _ in found)])
     columns |= summarise_contrasts(fitted.posterior, differences, _blank(differences), level)
     keys = [[one.column for one in wanted], [one.level for one in wanted]]
     return pd.DataFrame(columns | {"note": [note for _, note in found]}, _index(keys))

@@ -1,4 +1,4 @@
-"""Vickers and Elkin's decision curve. See methods/validation.md#net-benefit."""
+"""The net benefit of treating by a model's risks."""
 
 from collections.abc import Hashable
 from typing import Any
@@ -8,8 +8,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from sksurv_bayes._hazards.times import read_horizon
-from sksurv_bayes._tables import as_floats
-from sksurv_bayes._validation.horizon import require_follow_up, risks_and_cohort
+from sksurv_bayes._validation.decisions import decision_table, read_thresholds
+from sksurv_bayes._validation.horizon import risks_and_cohort
 
 
 def net_benefit(
@@ -44,22 +44,5 @@ def net_benefit(
         all leave before the horizon, their risk is that up to then.
     """
     horizon = read_horizon(horizon)
-    cuts = np.arange(1, 100) / 100 if thresholds is None else np.atleast_1d(thresholds)
-    if not (((cuts := as_floats(cuts, "thresholds")) >= 0) & (cuts < 1)).all():
-        raise ValueError("thresholds must be risks from 0 to below 1, such as 0.2 for 20 %.")
-    risks, cohort = risks_and_cohort(model, X, y, horizon, cause)
-    require_follow_up(cohort.until(horizon), horizon)
-    treated = (risks >= cut for cut in [0.0, *cuts])
-    found = [
-        (one.mean(), cohort.take(one).until(horizon).observed().incidence[-1]) for one in treated
-    ]
-    (_, *shares), (overall, *observed) = np.transpose(found)
-    return pd.DataFrame(
-        {
-            "threshold": cuts,
-            "net_benefit": shares * (observed - cuts) / (1 - cuts) + 0.0,
-            "treat_all": (overall - cuts) / (1 - cuts),
-            "treat_none": 0.0,
-            "share_treated": shares,
-        }
-    )
+    cuts = read_thresholds(np.arange(1, 100) / 100 if thresholds is None else thresholds)
+    return decision_table(*risks_and_cohort(model, X, y, horizon, cause), horizon, cuts)

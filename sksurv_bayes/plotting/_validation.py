@@ -12,8 +12,8 @@ from sksurv_bayes._canvas import Axes
 from sksurv_bayes._hazards.times import read_horizon
 from sksurv_bayes._posterior.tables import tail_probability
 from sksurv_bayes._validation import calibration
+from sksurv_bayes._validation.decisions import decision_table, read_thresholds
 from sksurv_bayes._validation.horizon import risks_and_cohort
-from sksurv_bayes.metrics import net_benefit
 
 _MOST_GROUPS, _ROWS_A_GROUP = 10, 40
 _BINS, _HISTOGRAM_HEIGHT = 50, 0.1
@@ -132,13 +132,13 @@ def plot_decision_curve(
         )
 
     horizon = read_horizon(horizon)
+    judged = [risks_and_cohort(one, X, y, horizon, cause) for one in models.values()]
     if thresholds is None:
-        risks = (risks_and_cohort(one, X, y, horizon, cause)[0] for one in models.values())
-        end = max(float(np.quantile(own, 1 - _FEWEST_TREATED)) for own in risks)
+        end = max(float(np.quantile(risks, 1 - _FEWEST_TREATED)) for risks, _ in judged)
         thresholds = np.linspace(0, min(end, 0.99), 80)
-    found = (net_benefit(one, X, y, horizon, thresholds, cause=cause) for one in models.values())
-    tables, ax = [table.sort_values("threshold") for table in found], canvas.axes_or_new(ax)
-    cuts, everyone = tables[0]["threshold"], tables[0]["treat_all"]
+    cuts = np.sort(read_thresholds(thresholds))
+    tables = [decision_table(risks, cohort, horizon, cuts) for risks, cohort in judged]
+    ax, everyone = canvas.axes_or_new(ax), tables[0]["treat_all"]
     lines = [canvas.line(ax, cuts, table["net_benefit"], zorder=3) for table in tables]
     lines += ax.plot(cuts, everyone, color=canvas.GREY, linestyle=canvas.DASHES, linewidth=1.1)
     lines += ax.plot(cuts, 0 * cuts, color="k", linewidth=0.8)

@@ -16,6 +16,7 @@ from sksurv_bayes._design.outcome import Outcome, read_outcome
 from sksurv_bayes._estimators.competing import one_cause
 from sksurv_bayes._estimators.fitted import Fitted, unwrap_causes
 from sksurv_bayes._files.reading import ReadOptions, Table, read_table
+from sksurv_bayes._scoring.inputs import first_cause
 from sksurv_bayes._scoring.table import models_by_cause
 from sksurv_bayes._typing import Floats, Ints
 
@@ -75,7 +76,7 @@ class Study:
     @property
     def first(self) -> Fitted:
         """The fit of any one cause. All have the same terms."""
-        return next(iter(self.causes.values()))
+        return first_cause(self.model)
 
     def model_of(self, cause: Any) -> Any:
         """Return one cause's model of the raw table."""
@@ -109,10 +110,8 @@ class Study:
     @cached_property
     def curve_rows(self) -> Ints:
         """The rows that curves and validation use: all, or a sample if they are slow."""
-        n_rows, is_quick = (
-            len(self.X),
-            None in self.causes and not self.first.posterior.layout.varying,
-        )
+        n_rows = len(self.X)
+        is_quick = None in self.causes and not self.first.posterior.layout.varying
         if is_quick or n_rows <= _MOST_SLOW_ROWS:
             return np.arange(n_rows)
         return np.sort(np.random.default_rng(0).choice(n_rows, _MOST_SLOW_ROWS, replace=False))
