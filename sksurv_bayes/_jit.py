@@ -6,6 +6,9 @@ from typing import Any, TypeVar, cast
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+# The ways to get machine code, in the order in which they are tried.
+_CACHED, _REBUILT, _UNCACHED = range(3)
+
 
 def kernel(function: Function) -> Function:
     """Compile `function` when it is first called, so that importing costs nothing.
@@ -15,25 +18,28 @@ def kernel(function: Function) -> Function:
     """
 
     @functools.cache
-    def compiled(cache: bool) -> Any:
+    def compiled(way: int) -> Any:
         import numba
 
-        return numba.njit(
-            function, cache=cache, nogil=True, error_model="numpy", fastmath={"contract"}
+        dispatcher = numba.njit(
+            function, cache=way != _UNCACHED, nogil=True, error_model="numpy", fastmath={"contract"}
         )
+        if way == _REBUILT:
+            dispatcher.recompile()  # With nothing compiled yet, this only empties the cache.
+        return dispatcher
 
-    use_cache = True
+    first_way = _CACHED
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        nonlocal use_cache
-        try:
-            return compiled(use_cache)(*arguments)
-        except (RuntimeError, OSError):
-            # Numba found no folder for its cache, or could not read or write there.
-            if not use_cache:
+        nonlocal first_way
+        for way in range(first_way, _UNCACHED):  # Each thread goes through the ways by itself.
+            try:
+                return compiled(way)(*arguments)
+            except MemoryError:
                 raise
-            use_cache = False
-            return compiled(use_cache)(*arguments)
+            except Exception:  # noqa: BLE001  A damaged cache can raise anything.
+                first_way = max(first_way, way + 1)
+        return compiled(_UNCACHED)(*arguments)
 
     return cast("Function", call)

@@ -1,7 +1,6 @@
 """Numbers and users' text, as they are written for people."""
 
 from collections.abc import Sequence
-from html import escape
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,8 @@ _LARGEST = 10_000  # Of a ratio that is written out.
 
 def printable(text: object) -> str:
     """Escape control characters, so that a label cannot drive the terminal or break a table."""
+    if str(text).isprintable():
+        return str(text)
     return "".join(sign if sign.isprintable() else ascii(sign)[1:-1] for sign in str(text))
 
 
@@ -48,9 +49,3 @@ def format_ratios(rows: Any) -> list[str]:
 def format_probability(value: float) -> str:
     """Write three decimals, but never a certainty."""
     return "<0.001" if value < 0.001 else ">0.999" if value > 0.999 else f"{value:.3f}"
-
-
-def element(tag: str, text: object, kind: str = "") -> str:
-    """Write an HTML element whose content stays text."""
-    opening = f'{tag} class="{kind}"' if kind else tag
-    return f"<{opening}>{escape(printable(text))}</{tag}>"

@@ -32,6 +32,13 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
+def _threads_by_environment() -> int:
+    """For a BLAS that cannot be asked, such as Apple's Accelerate."""
+    names = ("VECLIB_MAXIMUM_THREADS", "OMP_NUM_THREADS")
+    stated = [int(value) for name in names if (value := os.environ.get(name, "")).isdecimal()]
+    return max(min([cpu_count(), *stated]), 1)
+
+
 class _BlasLimit:
     """The limit is global to the process, so the first user sets it and the last lifts it."""
 
@@ -50,7 +57,7 @@ class _BlasLimit:
             self.original = self.original or [library.get_num_threads() for library in _blas()]
             self._set([1] * len(self.original))
             # joblib and Dask tell their workers how many cores they own through this number.
-            return min(self.original, default=1)
+            return min(self.original) if self.original else _threads_by_environment()
 
     def release(self) -> None:
         with self.lock:

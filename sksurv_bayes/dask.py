@@ -7,7 +7,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from sksurv_bayes._extras import import_extra
-from sksurv_bayes._scoring.inputs import input_names
+from sksurv_bayes._scoring.labels import RawColumns
+from sksurv_bayes._scoring.restoring import restore_types
 from sksurv_bayes._scoring.table import ScoreTable
 
 __all__ = ["score_partitions"]
@@ -52,23 +53,29 @@ def score_partitions(
             f"X must be a Dask DataFrame; got {type(X).__name__}. Use dask.dataframe.from_pandas, "
             "or the functions of sksurv_bayes.prediction for a table in memory."
         )
-    table, names = ScoreTable(model, times, level), input_names(model)
+    table, raw = ScoreTable(model, times, level), RawColumns.of(model)
+    names = raw.names if raw.named else []
     keep = [keep] if isinstance(keep, str) else list(keep)
-    if absent := [name for name in [*(names or ()), *keep] if name not in X.columns]:
+    if absent := [name for name in [*names, *keep] if name not in X.columns]:
         raise ValueError(f"X has no column {absent}. Its columns are {list(X.columns)[:20]}.")
     if clashes := [name for name in keep if name in table.columns]:
         raise ValueError(f"keep names {clashes}, as the results are named too. Rename them in X.")
-    if names is not None:
+    if raw.named:
         X = X[list(dict.fromkeys([*names, *keep]))]
-    meta = _score_partition(X._meta, table, names, keep)
+    meta = _score_partition(X._meta, (table, raw), keep)
     pickler = import_extra("cloudpickle", "dask")
-    shared = dask.delayed(pickler.loads, pure=False)(pickler.dumps(table))
-    return X.map_partitions(_score_partition, shared, names, keep, meta=meta)
+    shared = dask.delayed(pickler.loads, pure=False)(pickler.dumps((table, raw)))
+    return X.map_partitions(_score_partition, shared, keep, meta=meta)
 
 
 def _score_partition(
-    partition: pd.DataFrame, table: ScoreTable, names: list[str] | None, keep: list[str]
+    partition: pd.DataFrame, scorer: tuple[ScoreTable, RawColumns], keep: list[str]
 ) -> pd.DataFrame:
-    rows = partition.drop(columns=keep).to_numpy() if names is None else partition[names]
+    table, raw = scorer
+    if raw.named:
+        rows = restore_types(partition[raw.names], raw)
+    else:
+        rows = partition.drop(columns=keep)
+        rows = restore_types(rows.rename(columns=dict(zip(rows, raw.names, strict=False))), raw)
     kept = {name: partition[name].array for name in keep}
-    return pd.DataFrame(kept | table(rows), index=partition.index)
+    return pd.DataFrame(kept | table(rows if raw.named else rows.to_numpy()), index=partition.index)

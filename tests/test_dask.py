@@ -1,6 +1,8 @@
 """Searches and scoring on a real cluster of two worker processes, against the local results."""
 
+import datetime as dt
 import os
+from decimal import Decimal
 
 import dask
 import dask.dataframe as dd
@@ -9,8 +11,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
+from sklearn.compose import make_column_transformer
+from sklearn.impute import SimpleImputer
 from sklearn.model_selection import GridSearchCV, KFold, cross_validate
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder
 
 from sksurv_bayes import BayesianCoxPH, BSplineBasis, CompetingRisks, FrailtyEncoder
 from sksurv_bayes.dask import score_partitions
@@ -128,6 +133,49 @@ def test_competing_risks_get_columns_for_each_cause():
     long = cumulative_incidence(model, table[["age", "bili"]].head(6), [2000])
     np.testing.assert_allclose(found["incidence_2_2000"], long["mean"][long["cause"] == 2])
     np.testing.assert_allclose(found["risk_1"], model.predict(table[["age", "bili"]].head(6), 1))
+
+
+def untidy_table():
+    def objects(values):
+        return pd.Series(values, dtype=object)
+
+    return pd.DataFrame(
+        {
+            "id": objects(X["id"].tolist()),
+            "dose": objects([Decimal("1.50"), Decimal("2.0")] * 38),
+            "day": objects([dt.datetime(2020, 1, 1 + row % 5, 12) for row in range(76)]),
+            "male": objects((X["sex"] == "male").tolist()),
+            "age": objects(X["age"].tolist()),
+            "disease": objects(X["disease"].tolist()),
+        }
+    )
+
+
+@pytest.mark.filterwarnings("ignore::sksurv_bayes.exceptions.DataWarning")
+@pytest.mark.parametrize("gap", [None, np.nan])
+@pytest.mark.parametrize("fills", [False, True])
+def test_objects_that_dask_has_made_text_are_scored_as_they_were(gap, fills):
+    table = untidy_table()
+    table.loc[::7, "disease"] = gap
+    steps = [SimpleImputer(missing_values=gap, strategy="most_frequent")] * fills
+    encoder = make_pipeline(*steps, OneHotEncoder(sparse_output=False, handle_unknown="ignore"))
+    model = make_pipeline(
+        make_column_transformer(
+            (encoder, ["disease"]), remainder="passthrough", verbose_feature_names_out=False
+        ).set_output(transform="pandas"),
+        FrailtyEncoder(["id", "dose", "day"]),
+        BayesianCoxPH(n_nodes=1, inference="laplace"),
+    ).fit(table, Y)
+    table.loc[3, "id"] = 1000
+    found = score_partitions(model, dd.from_pandas(table, npartitions=3), [100])
+    assert_scores_match(found.compute(scheduler="sync"), model, table)
+
+
+def test_a_label_that_dask_has_made_the_same_as_another_is_refused():
+    table = pd.DataFrame({"site": pd.Series([7, "7"] * 38, dtype=object)})
+    model = make_pipeline(FrailtyEncoder("site"), BayesianCoxPH(n_nodes=1)).fit(table, Y)
+    with pytest.raises(ValueError, match=r"'site' has 7 both as text and as a number"):
+        score_partitions(model, dd.from_pandas(table, npartitions=1)).compute(scheduler="sync")
 
 
 def test_mistakes_are_refused_before_any_work(model):

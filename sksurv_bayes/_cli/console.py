@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 from typing import TextIO
 
+from sksurv_bayes._files.atomic import check_writable
 from sksurv_bayes._text import printable
 
 
@@ -34,6 +35,7 @@ def check_output(output: str | None, *inputs: str) -> None:
         raise OSError(errno.ENOENT, "The folder for --output does not exist", str(path.parent))
     if not path.exists() and not os.access(path.parent, os.W_OK):
         raise OSError(errno.EACCES, "The folder for --output is not writable", str(path.parent))
+    check_writable(path)
     for name in inputs:
         if path.is_file() and Path(name).is_file() and path.samefile(name):
             raise UsageError(f"--output would replace the input {name!r}. Choose another name.")

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from sklearn.base import clone
-from sklearn.model_selection import GroupKFold
+from sklearn.model_selection import GroupKFold, StratifiedKFold
 from tqdm import tqdm
 
 from sksurv_bayes._scoring.inputs import first_cause
@@ -34,16 +34,16 @@ def cross_validate(
     seed: int = 0,
 ) -> dict[str, Any]:
     """Refit a Pipeline without each fold, and score the fold. The result is JSON's types."""
-    folds, scores, n_unscored = _assign_folds(y, n_folds, groups, seed), [], 0
-    for fold in tqdm(range(n_folds), "Cross-validating", unit="fold", disable=None, leave=False):
-        train, test = np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
+    scores, n_unscored = [], 0
+    folds = tqdm(_split(y, n_folds, groups, seed), "Cross-validating", disable=None, leave=False)
+    for fold, (train, held_out) in enumerate(folds):
         try:
             with warnings.catch_warnings():
                 # A rare level without events in one fold says nothing about the whole table.
                 warnings.simplefilter("ignore", DataWarning)
                 fitted = fit_weighted(clone(model), X.iloc[train], y[train], _take(weights, train))
-            known = _has_known_labels(fitted, X.iloc[test])
-            test, n_unscored = test[known], n_unscored + int((~known).sum())
+            known = _has_known_labels(fitted, X.iloc[held_out])
+            test, n_unscored = held_out[known], n_unscored + int((~known).sum())
             scores.append(float(fitted.score(X.iloc[test], y[test], _take(weights, test))))
         except ValueError as error:
             raise ValueError(
@@ -58,22 +58,25 @@ def cross_validate(
     }
 
 
-def _assign_folds(y: NDArray[Any], n_folds: int, groups: pd.Series | None, seed: int) -> Ints:
+def _split(
+    y: NDArray[Any], n_folds: int, groups: pd.Series | None, seed: int
+) -> list[tuple[Ints, Ints]]:
     event = y["event"] if "event" in (y.dtype.names or ()) else np.isfinite(y["upper"])
     available, noun = (event.sum(), "event") if groups is None else (groups.nunique(), "group")
     if available < n_folds:
         raise ValueError(f"--cv {n_folds} is too many folds for {count(available, noun)}.")
-    folds = np.empty(len(y), dtype=np.int64)
     if groups is None:
-        # Dealing out the rows of each kind in turn gives every fold its share of events.
         kinds = y["cause"] if "cause" in (y.dtype.names or ()) else event
-        order = np.random.default_rng(seed).permutation(len(y))
-        folds[order[np.argsort(kinds[order], kind="stable")]] = np.arange(len(y)) % n_folds
-        return folds
-    splitter = GroupKFold(n_folds, shuffle=True, random_state=seed)
-    for fold, (_, test) in enumerate(splitter.split(y, groups=pd.factorize(groups)[0])):
-        folds[test] = fold
-    return folds
+        splits = StratifiedKFold(n_folds, shuffle=True, random_state=seed).split(
+            y, kinds.astype(str)
+        )
+    else:
+        splits = GroupKFold(n_folds, shuffle=True, random_state=seed).split(
+            y, groups=pd.factorize(groups)[0]
+        )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The least populated class")  # As of a rare cause.
+        return list(splits)
 
 
 def _has_known_labels(model: Any, X: pd.DataFrame) -> Bools:

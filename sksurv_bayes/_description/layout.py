@@ -5,7 +5,8 @@ from typing import Any, NamedTuple, Self
 
 import pandas as pd
 
-from sksurv_bayes._text import element, format_number, printable
+from sksurv_bayes._description.html import render
+from sksurv_bayes._text import format_number, printable
 
 _WRITTEN = r"[-<>.,\d%() /]*( to [-<>.,\d%) ]*)?|Reference"
 
@@ -19,10 +20,6 @@ class Lines(NamedTuple):
         """Write them for a terminal."""
         return "\n".join(map(printable, self.lines))
 
-    def html(self) -> str:
-        """Write them for a page."""
-        return "\n".join(element("p", x, "warning" * x.startswith("Warning")) for x in self.lines)
-
 
 class Titled(NamedTuple):
     """A table, which is shown with its index."""
@@ -32,34 +29,23 @@ class Titled(NamedTuple):
 
     def text(self) -> str:
         """Write it for a terminal. Numbers are set to the right, and text to the left."""
-        rows = [["", *map(printable, self.table.columns)], *self._rows()]
+        rows = [["", *map(printable, self.table.columns)], *self.rows()]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        sides = ["<", *("<" if kind else ">" for kind in self._kinds())]
+        sides = ["<", *("<" if is_text else ">" for is_text in self.are_text())]
         formats = [f"{side}{width}" for side, width in zip(sides, widths, strict=True)]
         lines = ("  ".join(map(format, row, formats)) for row in rows)
         return "\n".join([printable(self.title), *map(str.rstrip, lines)])
 
-    def html(self) -> str:
-        """Write it for a page."""
-
-        def cells(tag: str, name: object, values: Any) -> str:
-            pairs = zip(values, self._kinds(), strict=True)
-            return f"<tr>{element('th', name)}{''.join(element(tag, *pair) for pair in pairs)}</tr>"
-
-        head = cells("th", self.table.index.name or "", self.table.columns)
-        body = "".join(cells("td", name, values) for name, *values in self._rows())
-        table = f"<table><thead>{head}</thead><tbody>{body}</tbody></table>"
-        return f'<div class="table">{element("p", self.title)}{table}</div>'
-
-    def _kinds(self) -> list[str]:
-        """Numbers that have been written out already are numbers too."""
+    def are_text(self) -> list[bool]:
+        """Tell the columns of text from those of numbers, which may be written out already."""
         columns = (column for _, column in self.table.items())
         numeric = (
             x.dtype.kind in "iuf" or x.map(str).str.fullmatch(_WRITTEN).all() for x in columns
         )
-        return ["" if is_number else "text" for is_number in numeric]
+        return [not is_number for is_number in numeric]
 
-    def _rows(self) -> list[list[str]]:
+    def rows(self) -> list[list[str]]:
+        """Write each row's name and values."""
         return [
             [
                 printable(name),
@@ -86,6 +72,4 @@ class Description(str):
         return str(self)
 
     def _repr_html_(self) -> str:
-        # The classes keep a notebook from reading a label's dollar signs as mathematics.
-        body = "\n".join(part.html() for part in self._parts)
-        return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
+        return render("_description/parts.html", parts=self._parts)

@@ -28,5 +28,5 @@ class Curve(StepFunction):
         if not (times >= 0).all():
             raise ValueError("Times must not be negative or missing.")
         passed = np.searchsorted(self.x, times * (1 + TIE_TOLERANCE), side="right")
-        values = np.where(passed > 0, self.y[passed - 1], self.initial)
+        values = self.a * np.where(passed > 0, self.y[passed - 1], self.initial) + self.b
         return values[0] if len(values) == 1 else values

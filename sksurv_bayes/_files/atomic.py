@@ -1,26 +1,46 @@
 """Writes that either replace a file whole or leave it as it was."""
 
+import errno
 import os
 import secrets
-import shutil
+import stat
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
+
+# Only a write gives these, so they cannot be about a file that the block reads.
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 @contextmanager
 def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """Yield a binary file that takes the place of `path` once the block has succeeded.
 
+    It gets the earlier file's permissions, and its owner and group as far as the system allows.
     A killed process leaves `path` as it was, with a hidden ``.tmp`` file beside it.
     """
     path = Path(path)
-    if path.exists() and not path.is_file():
+    check_writable(path)
+    try:
         # A pipe or a device must not be replaced. A folder fails here, before any work.
-        with path.open("wb") as stream:
-            yield stream
-        return
+        with path.open("wb") if path.exists() and not path.is_file() else _draft(path) as file:
+            yield file
+    except OSError as error:
+        if error.filename is None and error.errno in _NO_ROOM:
+            raise OSError(error.errno, error.strerror, str(path)) from None
+        raise
+
+
+def check_writable(path: Path) -> None:
+    """Refuse a read-only file, which a rename would replace regardless."""
+    if path.is_file() and not (os.access(path, os.W_OK) and path.stat().st_mode & 0o222):
+        message = "The file is read-only. Make it writable, or choose another name"
+        raise PermissionError(errno.EACCES, message, str(path))
+
+
+@contextmanager
+def _draft(path: Path) -> Iterator[BinaryIO]:
     target = Path(os.path.realpath(path))
     draft = target.with_name(f".{target.name[:40]}.{secrets.token_hex(6)}.tmp")
     try:
@@ -30,10 +50,18 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     try:
         with file:
             if target.exists():
-                shutil.copymode(target, draft)
+                _copy_access(target.stat(), draft)
             yield file
             file.flush()
             os.fsync(file.fileno())
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _copy_access(old: os.stat_result, draft: Path) -> None:
+    draft.chmod(stat.S_IMODE(old.st_mode))
+    # Anyone may pass a file to a group of theirs, but only the superuser to another owner.
+    for owner, group in ((-1, old.st_gid), (old.st_uid, -1)) if hasattr(os, "chown") else ():
+        with suppress(OSError):
+            os.chown(draft, owner, group)

@@ -36,6 +36,13 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
     ------
     TypeError
         If a part of the model, such as a lambda, could not be loaded again.
+    PermissionError
+        If `path` is a read-only file.
+
+    Warns
+    -----
+    UserWarning
+        If a step is stored by a name that `load` must be told to trust, and that may move.
 
     See Also
     --------

@@ -14,8 +14,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy.interpolate import BSpline
 
 from sksurv_bayes._persistence import foreign
+from sksurv_bayes._persistence.moved_names import SPLINE_FIELDS
 from sksurv_bayes._persistence.plain import LITERALS, Foreign, Stored
 from sksurv_bayes._persistence.records import NAMES, RECORDS, scorer_name, scorers
 
@@ -93,6 +95,8 @@ class _Encoder:
     def _entry(self, value: Any) -> dict[str, Any]:
         if name := NAMES.get(type(value)):
             return {"record": name, "fields": self._each(RECORDS[name].to_fields(value))}
+        if isinstance(value, BSpline):
+            return {"spline": self.value([getattr(value, name) for name in SPLINE_FIELDS])}
         if isinstance(value, np.ma.MaskedArray):
             return {"masked": self.value(value.data), "mask": self.value(np.ma.getmaskarray(value))}
         if type(value) is np.ndarray and value.dtype.kind == "O":
@@ -155,6 +159,8 @@ class _Decoder:
                 return _array(self._members.pop(name), np.dtype(dtype), shape, axes)
             case {"items": list(items), "shape": shape}:
                 return np.fromiter(self.value(items), object, len(items)).reshape(shape)
+            case {"spline": list(fields)}:
+                return BSpline(*self.value(fields))
             case {"masked": data, "mask": mask}:
                 return np.ma.MaskedArray(self.value(data), self.value(mask))
             case {"other": int(place), "attributes": dict(attributes)}:

@@ -6,15 +6,18 @@ that skops gets only the shell and our steps never go by a class path.
 
 import io
 import sys
+import warnings
 from collections.abc import Mapping
 from enum import Enum
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.interpolate import BSpline
 
 from sksurv_bayes._files.errors import FileError
 from sksurv_bayes._persistence.archive import open_uncompressed
+from sksurv_bayes._persistence.moved_names import STAND_IN, is_ufunc, with_public_names
 from sksurv_bayes._persistence.records import NAMES, scorer_name
 
 # Training outcomes in scikit-survival's scorer wrappers, and routing requests, which point back
@@ -23,11 +26,13 @@ _LEFT_OUT = ("_train_y", "_metadata_request")
 
 # Common parts of a model that skops does not list. Building one only stores its arguments.
 _ALSO_TRUSTED = {
+    "builtins": "object",
     "narwhals._utils": "Implementation",
-    "numpy": "dtype",
+    "numpy": "asarray clip datetime64 dtype floating integer nan_to_num number round timedelta64",
     "pandas._libs.missing": "NAType",
     "pandas.api.typing": "NAType",
     "sklearn.compose._column_transformer": "make_column_selector",
+    "sklearn.impute._iterative": "IterativeImputer _ImputerTriplet",
     "sklearn.metrics._scorer": "_MultimetricScorer _PassthroughScorer",
     "sklearn.model_selection._split": (
         "GroupKFold GroupShuffleSplit KFold LeaveOneGroupOut LeaveOneOut PredefinedSplit "
@@ -47,9 +52,10 @@ _TRUSTED = [f"{module}.{name}" for module, names in _ALSO_TRUSTED.items() for na
 def holds_ours(value: Any, seen: set[int] | None = None) -> bool:
     """Tell whether a value is or holds something that the codec must store itself.
 
-    That includes what skops cannot: a pandas Index, the usual list of columns, and an Enum.
+    That includes what skops cannot: a pandas Index, the usual list of columns, and an Enum. And it
+    includes the BSpline of a SplineTransformer, whose attributes change with SciPy's version.
     """
-    if type(value) in NAMES or isinstance(value, pd.Index | Enum) or scorer_name(value):
+    if type(value) in NAMES or isinstance(value, pd.Index | Enum | BSpline) or scorer_name(value):
         return True
     seen = set() if seen is None else seen
     if id(value) in seen:
@@ -92,16 +98,24 @@ def dump(objects: list[Any]) -> bytes:
 
     try:
         content = skops.io.dumps(objects)
-        names = skops.io.get_untrusted_types(data=content)
-        for name in names:
+        public, names = _read(content)
+        for name in _untrusted(names):
             _check_name(name)
-        skops.io.loads(content, trusted=names)
+        skops.io.loads(public, trusted=names)
     except (AttributeError, ImportError, RecursionError, TypeError, ValueError) as error:
         kinds = ", ".join(sorted({type(value).__name__ for value in objects}))
         raise TypeError(
             f"A part of the model cannot be stored, among {kinds}: {error}. Replace that part, "
             "or for a search save its best_estimator_."
         ) from error
+    if untrusted := _untrusted(names):
+        warnings.warn(
+            f"The model uses {untrusted}, which the file holds only by name. It will load with "
+            "those in `trusted`, and only where they can be imported under the same names. To be "
+            "free of that, do the step before the Pipeline, or in a formula.",
+            UserWarning,
+            stacklevel=5,
+        )
     return content
 
 
@@ -109,18 +123,34 @@ def restore(content: bytes, trusted: list[str]) -> list[Any]:
     """Undo `dump`, if every type is trusted. Nothing is imported before that is known."""
     import skops.io
 
-    allowed = [*_TRUSTED, *trusted]
-    with open_uncompressed(io.BytesIO(content), len(content)):
-        untrusted = sorted(set(skops.io.get_untrusted_types(data=content)) - set(allowed))
-    if untrusted:
+    content, names = _read(content)
+    if untrusted := [name for name in _untrusted(names) if name not in trusted]:
         raise FileError(
             f"It uses the untrusted types {untrusted}. If you know them and trust the file, name "
             "them in load(path, trusted=[...]), or after --trust on the command line."
         )
     try:
-        return list(skops.io.loads(content, trusted=allowed))
+        return list(skops.io.loads(content, trusted=names))
     except ImportError as error:
-        raise FileError(f"A step needs a module that is missing ({error}). Install it.") from error
+        raise FileError(
+            f"A step needs a module that is missing ({error}). Install its package, in the version "
+            "that the model was saved with if the module has moved since."
+        ) from error
+
+
+def _read(content: bytes) -> tuple[bytes, list[str]]:
+    """Return an archive with public names, and those of them that skops does not trust."""
+    import skops.io
+
+    with open_uncompressed(io.BytesIO(content), len(content)) as archive:
+        content = with_public_names(archive)
+        return content, skops.io.get_untrusted_types(data=content)
+
+
+def _untrusted(names: list[str]) -> list[str]:
+    return sorted(
+        name for name in names if name not in (*_TRUSTED, STAND_IN) and not is_ufunc(name)
+    )
 
 
 def _check_name(name: str) -> None:

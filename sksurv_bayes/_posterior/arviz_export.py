@@ -1,10 +1,9 @@
 """Draws in the container that the installed ArviZ reads."""
 
-import warnings
 from importlib import metadata
 from typing import Any
 
-from sksurv_bayes._extras import import_extra
+from sksurv_bayes._extras import import_extra, import_with_arviz
 from sksurv_bayes._typing import Floats
 
 _OWN_DIMENSIONS = {"coef": "effect", "sd": "term"}
@@ -30,10 +29,7 @@ def export_draws(variables: dict[str, tuple[list[Any], Floats]], n_chains: int) 
     posterior = xarray.Dataset(arrays, coords)
     if not _arviz_predates_trees():
         return xarray.DataTree.from_dict({"posterior": posterior})
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)  # Its import announces version 1.0.
-        arviz = import_extra("arviz", "mcmc")
-    return arviz.InferenceData(posterior=posterior)
+    return import_with_arviz("arviz").InferenceData(posterior=posterior)
 
 
 def _arviz_predates_trees() -> bool:

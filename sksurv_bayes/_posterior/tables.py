@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.optimize.elementwise import find_root
 from scipy.special import ndtr, ndtri
 
 from sksurv_bayes._memory import require_memory
 from sksurv_bayes._posterior.order_statistics import both_ends
-from sksurv_bayes._typing import Floats
+from sksurv_bayes._typing import Floats, Ints
 
 Summary = dict[str, Floats]
 
@@ -118,10 +119,18 @@ def summarise_mixture(weights: Floats, means: Floats, sds: Floats, level: float)
     sd = np.sqrt(weights @ (sds**2 + (means - mean) ** 2))
     tail = tail_probability(level)
     wanted = np.array([[tail], [1 - tail]])
-    each = means[:, None] + sds[:, None] * ndtri(wanted)
-    low, high = each.min(axis=0), each.max(axis=0)
-    for _ in range(45):
-        middle = (low + high) / 2
-        below = np.tensordot(weights, ndtr((middle - means[:, None]) / sds[:, None]), 1) < wanted
-        low, high = np.where(below, middle, low), np.where(below, high, middle)
-    return {"mean": mean, "sd": sd, "lower": low[0], "upper": low[1]}
+    unit = np.where(sd > 0, sd, 1.0)
+    each = (means[:, None] + sds[:, None] * ndtri(wanted) - mean) / unit
+
+    def excess(score: Floats, wanted: Floats, at: Ints) -> Floats:
+        below = ndtr((mean[at] - means[:, at] + unit[at] * score) / sds[:, at])
+        return np.tensordot(weights, below, 1) - wanted
+
+    # A mixture's quantile lies among its components'. The margin is for those that coincide.
+    lower, upper = find_root(
+        excess,
+        (each.min(axis=0) - 1e-3, each.max(axis=0) + 1e-3),
+        args=(wanted, np.arange(len(mean))),
+        tolerances={"xatol": 1e-12},
+    ).x
+    return {"mean": mean, "sd": sd, "lower": mean + sd * lower, "upper": mean + sd * upper}

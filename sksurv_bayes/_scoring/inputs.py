@@ -14,27 +14,34 @@ def first_cause(model: Any) -> Fitted:
     return next(iter(unwrap_causes(model).values()))
 
 
-def first_step(model: Any) -> Any:
-    """Return the step that is given the raw table."""
+def first_steps(model: Any) -> list[Any]:
+    """Return the steps that are given the raw table: one, or those of a FeatureUnion."""
+
+    def within(step: Any) -> list[Any]:
+        if hasattr(step, "steps"):
+            return within(next(one for _, one in step.steps if one not in (None, "passthrough")))
+        if hasattr(step, "transformer_list"):
+            branches = (one for _, one in step.transformer_list if one != "drop")
+            return [inner for branch in branches for inner in within(branch)]
+        return [step]
+
     fitted = first_cause(model)
-    step = (*fitted.steps, fitted.estimator)[0]
-    while hasattr(step, "steps"):
-        step = next(inner for _, inner in step.steps if inner not in (None, "passthrough"))
-    return step
+    return within((*fitted.steps, fitted.estimator)[0])
 
 
 def input_names(model: Any) -> list[str] | None:
     """List the columns that a model needs, or return None if it was fitted without names."""
-    step, fitted = first_step(model), first_cause(model)
-    if step is fitted.estimator and hasattr(step, "feature_names_in_"):
+    steps, fitted = first_steps(model), first_cause(model)
+    if steps[0] is fitted.estimator and hasattr(steps[0], "feature_names_in_"):
         return fitted.encoding.columns
-    if not hasattr(step, "feature_names_in_"):
-        return None if step.n_features_in_ else []
-    names = step.feature_names_in_.tolist()
-    if not isinstance(step, ColumnTransformer):
+    named = [step for step in steps if hasattr(step, "feature_names_in_")]
+    if not named:
+        return None if steps[0].n_features_in_ else []
+    names = named[0].feature_names_in_.tolist()
+    if not all(isinstance(step, ColumnTransformer) for step in steps):
         return list(names)
     used = set()
-    for _, transformer, columns in step.transformers_:
+    for _, transformer, columns in (part for step in steps for part in step.transformers_):
         if transformer != "drop":
             used |= set(_select(names, columns))
     return [name for name in names if name in used]

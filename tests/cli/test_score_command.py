@@ -12,7 +12,7 @@ import pytest
 from sklearn.compose import make_column_transformer
 from sklearn.impute import SimpleImputer
 from sklearn.model_selection import GridSearchCV
-from sklearn.pipeline import make_pipeline
+from sklearn.pipeline import FeatureUnion, make_pipeline
 from sklearn.preprocessing import FunctionTransformer, OneHotEncoder
 
 import sksurv_bayes as sb
@@ -162,9 +162,22 @@ def test_model_without_covariates(run, kidney):
 
 def test_untrusted_step_needs_the_option(run, kidney):
     model = make_pipeline(FunctionTransformer(abs), sb.BayesianCoxPH())
-    sb.save(model.fit(kidney[["age"]], target(kidney)), "m")
+    with pytest.warns(UserWarning, match="only by name"):
+        sb.save(model.fit(kidney[["age"]], target(kidney)), "m")
     assert "builtins.abs" in run("score m kidney.csv", expect=1).err
     assert len(scores(run, "m kidney.csv --trust builtins.abs")) == len(kidney)
+
+
+def test_a_union_needs_the_columns_of_every_branch_that_is_not_dropped(run, kidney):
+    branches = [
+        ("off", "drop"),
+        ("age", make_column_transformer(("passthrough", ["age"]))),
+        ("sex", make_column_transformer((OneHotEncoder(drop="first"), ["sex"]))),
+    ]
+    model = make_pipeline(FeatureUnion(branches), sb.BayesianCoxPH()).fit(*load_kidney())
+    sb.save(model, "m")
+    kidney[["sex", "age"]].to_csv("new.csv", index=False)
+    np.testing.assert_allclose(scores(run, "m new.csv")["risk"], model.predict(kidney), atol=1e-12)
 
 
 def test_competing_risks(run, bundled):

@@ -52,6 +52,8 @@ def test_scikit_survivals_methods_agree_with_the_table(fitted):
         assert_array_equal([function(times) for function in functions], values)
         assert functions[0](0) == start
         assert functions[0](1e9) == values[0, -1]
+        functions[0].a, functions[0].b = -1.0, 1.0
+        assert_array_equal(functions[0]([0, *times]), 1 - np.append(start, values[0]))
 
 
 def test_times_come_back_in_the_order_asked_for(fitted):

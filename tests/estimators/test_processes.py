@@ -1,12 +1,13 @@
+import importlib
 import multiprocessing
 import os
 import pickle
 import shutil
-import subprocess
 import sys
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
+import numba
 import numpy as np
 import pandas as pd
 import pytest
@@ -138,26 +139,82 @@ def test_a_pickle_does_not_grow_with_the_rows_or_with_use(Estimator):
     assert len(pickle.dumps(model)) < sizes[0] + 1750  # Half a byte for each further row.
 
 
-def test_kernels_run_with_nowhere_to_cache_them(tmp_path):
+def test_threads_share_a_kernel_that_has_nowhere_to_be_cached(monkeypatch):
+    both_are_trying, njit = threading.Barrier(2, timeout=30), numba.njit
+
+    def without_a_folder(function, cache, **options):
+        if cache:
+            both_are_trying.wait()
+            raise RuntimeError("cannot cache function")  # Numba's own answer.
+        return njit(function, **options)
+
+    monkeypatch.setattr(numba, "njit", without_a_folder)
+    double = _jit.kernel(lambda x: 2 * x)
+    with ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(double, [1, 21])) == [2, 42]
+
+
+@pytest.fixture
+def double(tmp_path, monkeypatch):
+    """Return a function that is still to be made a kernel, whose cache is in `tmp_path`."""
+    monkeypatch.setattr(numba.config, "CACHE_DIR", "")
+    (tmp_path / "doubling.py").write_text("def double(x):\n    return 2 * x\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    yield importlib.import_module("doubling").double
+    del sys.modules["doubling"]
+
+
+def test_kernels_run_with_nowhere_to_cache_them(double, tmp_path, monkeypatch):
     # A file in the place of each folder stops even the superuser from writing there.
+    shutil.rmtree(tmp_path / "__pycache__", ignore_errors=True)
     (tmp_path / "__pycache__").touch()
-    (tmp_path / "blocked").touch()
-    shutil.copy(_jit.__file__, tmp_path)  # Alone, it is quick to import.
-    (tmp_path / "doubling.py").write_text(
-        "from _jit import kernel\n@kernel\ndef double(x):\n    return 2 * x\n"
-    )
-    folders = dict.fromkeys(
-        ["NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "HOME"], str(tmp_path / "blocked" / "cache")
-    )
-    result = subprocess.run(
-        [sys.executable, "-c", "import doubling; print(doubling.double(21))"],
-        env=os.environ | folders | {"PYTHONPATH": str(tmp_path)},
-        capture_output=True,
-        text=True,
-        check=True,
-    )
-    assert result.stdout == "42\n"
+    for name in ("XDG_CACHE_HOME", "HOME"):
+        monkeypatch.setenv(name, str(tmp_path / "__pycache__" / "cache"))
+    assert _jit.kernel(double)(21) == 42
     assert not list(tmp_path.rglob("*.nbi"))
+
+
+@pytest.mark.parametrize(("suffix", "content"), [("nbi", b""), ("nbi", b"\0" * 99), ("nbc", b"")])
+def test_a_damaged_cache_is_rebuilt(double, tmp_path, suffix, content):
+    _jit.kernel(double)(1)
+    (damaged,) = tmp_path.rglob(f"*.{suffix}")
+    damaged.write_bytes(content)
+    assert _jit.kernel(double)(21) == 42
+    later = numba.njit(double, cache=True)
+    assert later(21) == 42
+    assert later.stats.cache_hits
+
+
+@pytest.mark.parametrize(("stated", "expected"), [({}, 4), ({"OMP_NUM_THREADS": "2"}, 2)])
+def test_there_are_threads_where_blas_cannot_be_asked(stated, expected, monkeypatch):
+    monkeypatch.setattr(_threads, "_blas", list)
+    monkeypatch.setattr(_threads, "cpu_count", lambda: 4)
+    monkeypatch.setattr(os, "environ", stated)
+    together = threading.Barrier(expected, timeout=30)
+
+    def meet(_):
+        together.wait()
+        return threading.get_ident()
+
+    with _threads.use_cores():
+        assert len(set(_threads.parallel_map(meet, range(8), size=10**9))) == expected
+
+
+@pytest.mark.parametrize(
+    ("kind", "own", "root", "file"),
+    [
+        ("cgroup2", "0::/slurm/job/step", "/", "memory.max"),
+        ("cgroup", "4:cpu,memory:/pod/slurm/job/step", "/pod", "memory.limit_in_bytes"),
+    ],
+)
+def test_memory_limits_are_found_above_the_process_own_group(kind, own, root, file, tmp_path):
+    for group, limit in {"slurm": 9000, "slurm/job": 2000, "slurm/job/step": "max", "x": 1}.items():
+        (tmp_path / group).mkdir()
+        (tmp_path / group / file).write_text(f"{limit}\n")
+    (tmp_path / "cgroup").write_text(f"1:pids:/x\n{own}\n")
+    (tmp_path / "mountinfo").write_text(f"36 32 0:33 {root} {tmp_path} rw - {kind} cgroup rw\n")
+    assert list(_memory.cgroup_limits(tmp_path)) == [2000, 9000]
+    assert not list(_memory.cgroup_limits(tmp_path / "x"))
 
 
 def test_an_interrupt_leaves_the_estimator_as_it_was(Estimator, monkeypatch):

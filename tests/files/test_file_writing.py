@@ -1,4 +1,5 @@
 import csv
+import errno
 import os
 import subprocess
 import sys
@@ -94,6 +95,32 @@ def test_link_and_permissions_are_kept(tmp_path):
 
 
 @posix_only
+@pytest.mark.skipif(not hasattr(os, "chown") or os.geteuid(), reason="It takes the superuser.")
+def test_owner_is_kept(tmp_path):
+    (path := tmp_path / "theirs.csv").touch()
+    os.chown(path, 1234, 5678)
+    write_tables(path, pa.table({"a": [1]}))
+    assert (path.stat().st_uid, path.stat().st_gid, path.read_text()) == (1234, 5678, '"a"\n1\n')
+
+
+def test_read_only_file_is_refused(tmp_path):
+    (path := tmp_path / "kept.csv").write_text("earlier")
+    path.chmod(0o444)
+    with pytest.raises(PermissionError, match=r"read-only.*kept\.csv"):
+        write_tables(path, pa.table({"a": [1]}))
+    assert path.read_text() == "earlier"
+
+
+def test_full_disk_names_the_file(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match=r"No space.*out\.parquet"):
+        write_tables(tmp_path / "out.parquet", pa.table({"a": [1]}))
+    assert not list(tmp_path.iterdir())
+
+
 def test_pipe_is_written_to_and_not_replaced(tmp_path):
     os.mkfifo(tmp_path / "pipe")
     with os.fdopen(os.open(tmp_path / "pipe", os.O_RDONLY | os.O_NONBLOCK), "rb") as reader:

@@ -122,7 +122,9 @@ def test_wrong_contents_under_a_right_checksum(entry, message, path):
 def test_untrusted_type_is_named_and_not_imported(path, tmp_path, monkeypatch):
     (tmp_path / "own_steps.py").write_text("def double(X):\n    return 2 * X\n")
     monkeypatch.syspath_prepend(tmp_path)
-    save(make_pipeline(FunctionTransformer(__import__("own_steps").double), BayesianCoxPH()), path)
+    model = make_pipeline(FunctionTransformer(__import__("own_steps").double), BayesianCoxPH())
+    with pytest.warns(UserWarning, match=r"uses \['own_steps.double'\].* only by name"):
+        save(model, path)
     del sys.modules["own_steps"]
     with pytest.raises(ValueError, match=r"untrusted types \['own_steps.double'\]"):
         load(path)

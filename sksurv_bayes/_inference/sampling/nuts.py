@@ -1,13 +1,11 @@
 """The exact posterior, sampled by nutpie's NUTS with our own gradient."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
 
-from sksurv_bayes._extras import import_extra
+from sksurv_bayes._extras import import_with_arviz
 from sksurv_bayes._inference.result import Inference, Mixture
 from sksurv_bayes._inference.sampling.coordinates import NonCentred
 from sksurv_bayes._priors.joint import JointPrior
@@ -21,6 +19,7 @@ _TUNING_STEPS = 500  # Half of Stan's default, since the coordinates start nearl
 # Above the usual 0.8: a hyperparameter's tails are more curved than its bulk, and steps that suit
 # the bulk diverge there.
 _TARGET_ACCEPTANCE = 0.9
+_GRID_POINTS = 2048  # A quantile is then off by under 0.01 sd.
 _START_SD = 0.3  # Chains start apart, but not so far out that a hazard overflows.
 
 
@@ -63,10 +62,8 @@ def sample(
 
 
 def import_sampler() -> Any:
-    """Import nutpie, without the notice of ArviZ's next version that comes with it."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)
-        return import_extra("nutpie", "mcmc")
+    """Import nutpie."""
+    return import_with_arviz("nutpie")
 
 
 def _run_chains(
@@ -101,12 +98,13 @@ def _run_chains(
 
 def _smoothed(draws: Floats) -> Marginal:
     """Pair the draws' own distribution function with a kernel estimate of their density."""
-    robust_sd = np.subtract(*np.quantile(draws, [0.75, 0.25])) / 1.34
-    width = max(0.9 * robust_sd * len(draws) ** -0.2, 1e-6)  # Silverman's rule
-    counts, edges = np.histogram(draws, 2048, (draws.min() - 4 * width, draws.max() + 4 * width))
-    density = gaussian_filter1d(counts.astype(float), width / (edges[1] - edges[0]))
-    smooth = Marginal.from_log_density(edges[1:], np.log(density + 1e-300))
-    return replace(smooth, cdf=np.cumsum(counts) / len(draws))
+    from arviz_stats.base import array_stats
+
+    grid, density, _ = array_stats.kde(
+        draws, bw="silverman", grid_len=_GRID_POINTS, extend_fct=1, bound_correction=False
+    )
+    smooth = Marginal.from_log_density(grid, np.log(density + 1e-300))
+    return replace(smooth, cdf=np.searchsorted(np.sort(draws), grid, "right") / len(draws))
 
 
 def _diagnose(chains: Floats, n_hyperparameters: int, divergences: int) -> dict[str, Any]:
