@@ -13,7 +13,8 @@ from typing import Any
 
 from sksurv_bayes._cli.advice import in_options
 from sksurv_bayes._cli.arguments import parse
-from sksurv_bayes._cli.console import UsageError, tell
+from sksurv_bayes._cli.console import UsageError, tell, tell_remarks
+from sksurv_bayes._files.options import Remarks
 
 __all__ = ["main"]
 
@@ -26,9 +27,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit code."""
     arguments = parse(argv)
     arguments.command_line = shlex.join(["sksurv-bayes", *(sys.argv[1:] if argv is None else argv)])
-    arguments.warnings = []
+    arguments.warnings, arguments.remarks = [], Remarks()
     try:
-        with _plain_warnings(arguments.warnings), _unwinding_on_termination():
+        with (
+            _plain_warnings(arguments.warnings),
+            _remarks_said(arguments.remarks),
+            _unwinding_on_termination(),
+        ):
             importlib.import_module(f"{__name__}.{arguments.command}").run(arguments)
             sys.stdout.flush()
     except UsageError as error:
@@ -65,6 +70,15 @@ def _plain_warnings(shown: list[str]) -> Iterator[None]:
         warnings.simplefilter("always", UserWarning)
         warnings.showwarning = show
         yield
+
+
+@contextmanager
+def _remarks_said(remarks: Remarks) -> Iterator[None]:
+    """Leave none unsaid, least of all before an error that a guess may have caused."""
+    try:
+        yield
+    finally:
+        tell_remarks(remarks)
 
 
 @contextmanager

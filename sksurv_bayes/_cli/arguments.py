@@ -38,6 +38,10 @@ _EXAMPLES = {
   Events coded 1/2, chosen columns, and five-fold cross-validation:
     sksurv-bayes fit lung.xlsx --time time --event status --event-value 2 \\
         --linear age sex --drop-missing --cv 5 --output lung.model
+  Dates, a last contact for those who live, a code for missing values, and a reference level:
+    sksurv-bayes fit cohort.sav --start diagnosed --end died --censoring-time last_seen \\
+        --event status --time-unit years --missing age=999 --drop-missing \\
+        --reference arm=placebo --output cohort.model
   Interval-censored times:
     sksurv-bayes fit visits.csv --lower last_clear --upper first_seen --output visits.model
   Competing causes, where 0 is censored:
@@ -56,7 +60,10 @@ _EXAMPLES = {
   A model saved from Python does not know its outcome's columns:
     sksurv-bayes report python.model trial.csv --time days --event died --output report.html""",
 }
-_DATA = "a CSV, TSV, Parquet or xlsx file"
+_DATA = (
+    "a table: CSV or other text, xlsx, Parquet (a file or a folder), SAS, Stata, SPSS or R. It may "
+    "be compressed, and - is standard input"
+)
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
@@ -90,7 +97,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
 def _add_fit(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("data", metavar="DATA", help=_DATA)
-    parser.add_argument("--output", required=True, metavar="MODEL", help="the model file to write")
+    parser.add_argument(
+        "--output", required=True, metavar="MODEL", help="the model file to write, or -"
+    )
     _add_outcome(parser)
     terms = parser.add_argument_group("columns of the model")
     terms.add_argument(
@@ -129,6 +138,14 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         terms.add_argument(
             option, nargs=2, action="append", default=[], metavar=("COL", "FILE"), help=purpose
         )
+    terms.add_argument(
+        "--reference",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="COL=LABEL",
+        help="the label that a column's others are compared with (default: the first)",
+    )
     terms.add_argument("--offset", metavar="COL", help="added to the log hazard as it is")
     terms.add_argument(
         "--cluster", metavar="COL", help="labels of dependent rows, for sandwich intervals"
@@ -198,20 +215,23 @@ def _add_summary(parser: argparse.ArgumentParser) -> None:
 def _add_report(parser: argparse.ArgumentParser) -> None:
     _add_model(parser)
     parser.add_argument("data", metavar="DATA", help=_DATA)
-    parser.add_argument("--output", required=True, metavar="FILE.html", help="the page to write")
+    parser.add_argument(
+        "--output", required=True, metavar="FILE.html", help="the page to write, or -"
+    )
     parser.add_argument(
         "--horizon",
         type=_number("a time above 0", lambda value: 0 < value < math.inf),
         metavar="T",
         help="the time at which risks are validated (default: about the median event time)",
     )
-    parser.add_argument("--time-unit", metavar="WORD", help="what the times count, such as days")
     _add_outcome(parser)
     _add_reading(parser, whole=True)
 
 
 def _add_model(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("model", metavar="MODEL", help="a file from fit, or from Python's save")
+    parser.add_argument(
+        "model", metavar="MODEL", help="a file from fit, or from Python's save, or -"
+    )
     parser.add_argument(
         "--trust",
         action="append",
@@ -239,11 +259,16 @@ def _add_level(parser: Any) -> None:
 
 def _add_outcome(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group(
-        "outcome", "Give --time and --event, or --time and --cause, or --lower and --upper."
+        "outcome",
+        "Give --time and --event, or --time and --cause, or --lower and --upper.\n"
+        "For dates, give --start, and --end in place of --time. All times are then dates.",
     )
     for option, purpose in {
         "--time": "when follow-up ended",
-        "--event": "whether it ended in the event: 0/1, true/false or yes/no",
+        "--event": "whether it ended in the event: 0/1, true/false, yes/no or dead/alive",
+        "--start": "the date on which follow-up began",
+        "--end": "the date on which it ended",
+        "--censoring-time": "when it ended for rows with no event, if that has its own column",
         "--cause": "which of several competing causes ended it",
         "--lower": "the last time known to be free of the event (0 if there is none)",
         "--upper": "the first time by which it had happened (empty if never)",
@@ -255,6 +280,14 @@ def _add_outcome(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--censored-value", metavar="LABEL", help="the label of no event in --cause (default: 0)"
     )
+    group.add_argument(
+        "--time-unit",
+        metavar="WORD",
+        help="what the times count; dates become hours, days (default), weeks, months or years",
+    )
+    group.add_argument(
+        "--date-order", choices=["dmy", "mdy", "ymd"], help="for dates such as 01/02/2020"
+    )
 
 
 def _add_reading(parser: argparse.ArgumentParser, whole: bool) -> None:
@@ -263,9 +296,23 @@ def _add_reading(parser: argparse.ArgumentParser, whole: bool) -> None:
         group.add_argument(
             "--drop-missing", action="store_true", help="leave out rows with missing values"
         )
+    group.add_argument(
+        "--missing",
+        nargs="*",
+        action="extend",
+        metavar="CODE",
+        help="the spellings of a missing value, in place of NA and the other usual ones: 999 for "
+        "all columns, or age=999 for one. An empty cell is always missing. A model keeps those of "
+        "its fit",
+    )
     group.add_argument("--encoding", metavar="NAME", help="such as cp1250, if the file is unclear")
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
-    group.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
+    group.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook, or R's data frame")
+    group.add_argument(
+        "--row-names",
+        choices=["yes", "no"],
+        help="whether rows with one cell more than the header start with a name, as R writes it",
+    )
 
 
 def _whole(least: int) -> Callable[[str], float]:

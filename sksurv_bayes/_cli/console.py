@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TextIO
 
 from sksurv_bayes._files.atomic import check_writable
+from sksurv_bayes._files.options import STANDARD_STREAM, Remarks
 from sksurv_bayes._text import printable
 
 
@@ -19,14 +20,29 @@ def show(text: str) -> None:
     _write(text, sys.stdout)
 
 
+def show_bytes(content: bytes) -> None:
+    """Write a file's content to standard output."""
+    left = memoryview(content)
+    while left:  # Under PYTHONUNBUFFERED, standard output may take only a part.
+        left = left[sys.stdout.buffer.write(left) :]
+
+
 def tell(text: str) -> None:
     """Write a remark to standard error."""
     _write(text, sys.stderr)
 
 
+def tell_remarks(remarks: Remarks) -> None:
+    """Write those that are new."""
+    for remark in remarks.take_new():
+        tell(remark)
+
+
 def check_output(output: str | None, *inputs: str) -> None:
     """Refuse, before any work, an output that has no place or would replace an input."""
-    if output is None:
+    if inputs.count(STANDARD_STREAM) > 1:
+        raise UsageError("Only one file can come from standard input.")
+    if output is None or output == STANDARD_STREAM:
         return
     path = Path(output)
     if path.is_dir():

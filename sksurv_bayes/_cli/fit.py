@@ -1,27 +1,36 @@
 """The command ``fit``."""
 
 import re
+import sys
 from argparse import Namespace
-from pathlib import Path
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 from sklearn.pipeline import make_pipeline
 
 import sksurv_bayes as sb
-from sksurv_bayes._cli.console import UsageError, check_output, show, tell
+from sksurv_bayes._cli.console import UsageError, check_output, show, tell, tell_remarks
 from sksurv_bayes._cli.folds import cross_validate, fit_weighted
-from sksurv_bayes._cli.inputs import as_numbers_if_all_are
 from sksurv_bayes._cli.level_priors import read_level_priors
 from sksurv_bayes._cli.model_columns import ModelColumns
-from sksurv_bayes._cli.outcome import FORMS_IN_WORDS, OutcomeColumns
+from sksurv_bayes._cli.outcome import CENSORING_TIME_ADVICE, FORMS_IN_WORDS, OutcomeColumns
+from sksurv_bayes._cli.reading import name_of, read_options
+from sksurv_bayes._cli.saved import write_model
 from sksurv_bayes._cli.summary import as_text
 from sksurv_bayes._estimators.base import takes_intervals
 from sksurv_bayes._files import schema
-from sksurv_bayes._files.errors import FileError, MissingColumnError, quote, quote_all
-from sksurv_bayes._files.reading import ReadOptions, Table, read_table
+from sksurv_bayes._files.errors import (
+    FileError,
+    MissingColumnError,
+    MissingValueError,
+    quote,
+    quote_all,
+)
+from sksurv_bayes._files.options import STANDARD_STREAM
+from sksurv_bayes._files.reading import Table, read_table
 from sksurv_bayes._files.schema import Column
-from sksurv_bayes._persistence import save_with_notes
+from sksurv_bayes._files.values.spellings import as_numbers_if_all_are
 from sksurv_bayes._scoring.inputs import first_cause
 from sksurv_bayes._text import count
 
@@ -33,7 +42,7 @@ _ESTIMATORS: dict[str, Any] = {
 }
 _NOT_FOR_AUTO = (
     *("formula", "smooth", "frailty", "slope", "spatial", "ridge", "time_varying"),
-    *("covariance", "neighbours", "offset", "cluster", "draws"),
+    *("covariance", "neighbours", "offset", "cluster", "draws", "reference"),
 )
 
 
@@ -42,6 +51,10 @@ def run(arguments: Namespace) -> None:
     outcome = OutcomeColumns.from_arguments(arguments)
     if outcome is None:
         raise UsageError(f"Give {FORMS_IN_WORDS}.")
+    outcome = outcome.in_unit(arguments.time_unit)
+    to_output = arguments.output == STANDARD_STREAM
+    if to_output and sys.stdout.isatty():
+        raise UsageError("A model is not text. Pipe it somewhere, or give --output a file's name.")
     model, wanted = _build_model(arguments, outcome), ModelColumns.from_arguments(arguments)
     is_auto = arguments.estimator == "auto"
     relations = [path for _, path in (*arguments.covariance, *arguments.neighbours)]
@@ -49,7 +62,9 @@ def run(arguments: Namespace) -> None:
     aside = list(outcome.columns.values())
     if arguments.cv_by is not None and arguments.cv_by not in wanted.named:
         aside.append(Column(arguments.cv_by, "group"))
-    table = _read(arguments, aside, wanted)
+    table = _read(arguments, outcome, aside, wanted)
+    outcome.review(table, arguments.remarks)
+    tell_remarks(arguments.remarks)
     columns = table.columns[len(aside) :]
     if wanted.rest:
         rest = quote_all([column.name for column in columns[len(wanted.named) :]], most=200)
@@ -70,7 +85,9 @@ def run(arguments: Namespace) -> None:
         "outcome": outcome.to_plain(table.columns[: len(outcome.columns)]),
         "n_dropped": table.n_dropped,
         "cross_validation": None,
-        "data": Path(arguments.data).name,
+        "data": name_of(arguments.data),
+        "date_order": arguments.date_order,
+        "remarks": arguments.remarks.all(),
         "command": arguments.command_line,
     }
     try:
@@ -85,11 +102,16 @@ def run(arguments: Namespace) -> None:
         notes["cross_validation"] = cross_validate(
             model, X, y, arguments.cv, groups=groups, weights=weights, seed=arguments.seed
         )
-    save_with_notes(model, arguments.output, notes)
-    show(as_text(model, notes, arguments.level))
+    write_model(model, arguments.output, notes)
+    # What standard error has just shown in the same place need not be repeated.
+    is_said = to_output or (sys.stdout.isatty() and sys.stderr.isatty())
+    summary = as_text(model, notes | ({"remarks": []} if is_said else {}), arguments.level)
+    (tell if to_output else show)(summary)
 
 
-def _read(arguments: Namespace, aside: list[Column], wanted: ModelColumns) -> Table:
+def _read(
+    arguments: Namespace, outcome: OutcomeColumns, aside: list[Column], wanted: ModelColumns
+) -> Table:
     try:
         return read_table(
             arguments.data,
@@ -98,8 +120,13 @@ def _read(arguments: Namespace, aside: list[Column], wanted: ModelColumns) -> Ta
             skip=[*arguments.exclude, *wanted.unused],
             drop_missing=arguments.drop_missing,
             raw_from=len(aside) if arguments.estimator == "auto" else None,
-            options=ReadOptions(arguments.encoding, arguments.decimal, arguments.sheet),
+            harmless_gaps=outcome.harmless_gaps,
+            options=read_options(arguments),
         )
+    except MissingValueError as error:
+        if outcome.lone_end not in error.names:
+            raise
+        raise FileError(f"{error} {CENSORING_TIME_ADVICE}") from None
     except MissingColumnError as error:
         if wanted.formula is None or error.name not in wanted.formula.columns:
             raise
@@ -110,7 +137,7 @@ def _read_by_auto(model: Any, columns: list[Column]) -> list[Column]:
     """Later files need only the columns that were used, and may have any labels."""
     used = first_cause(model).encoding.columns
     return [
-        Column(column.name, "group") if column.kind == "category" else column
+        replace(column, kind="group", levels=None) if column.kind == "category" else column
         for column in columns
         if column.name in used
     ]
@@ -214,5 +241,4 @@ def _with_model_labels(values: pd.Series) -> pd.Series:
     if not isinstance(values.dtype, pd.CategoricalDtype):
         return values
     labels = as_numbers_if_all_are(values.cat.categories.tolist())
-    values = values.cat.rename_categories(pd.Index(labels, dtype=object))
-    return values.cat.reorder_categories(pd.Index(sorted(labels), dtype=object))
+    return values.cat.rename_categories(pd.Index(labels, dtype=object))

@@ -3,8 +3,7 @@
 A file's labels are text. A model's may be numbers, as they are when pandas reads the same file.
 """
 
-import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,14 +11,9 @@ import pandas as pd
 
 from sksurv_bayes._files import schema
 from sksurv_bayes._files.schema import Column
+from sksurv_bayes._files.values.spellings import as_number
 from sksurv_bayes._scoring.labels import RawColumns
 from sksurv_bayes._tables import Label
-
-
-def as_numbers_if_all_are(labels: list[str]) -> list[Label]:
-    """Turn labels into numbers, unless that would change the spelling of one, as of 007."""
-    numbers = [_as_number(label) for label in labels]
-    return list(labels) if any(isinstance(value, str) for value in numbers) else numbers
 
 
 @dataclass(frozen=True)
@@ -49,6 +43,11 @@ class Inputs:
                 _column(name, labels.get(name), name in raw.open_ended, name in raw.flags)
                 for name in raw.names
             ]
+        # A group's labels are the model's own. Knowing them, the reader finds other spellings.
+        columns = [
+            replace(one, levels=tuple(labels.get(one.name, ()))) if one.kind == "group" else one
+            for one in columns
+        ]
         return cls(columns, labels, raw.frailties, raw.imputes, raw.named)
 
     def may_be_missing(self) -> set[str]:
@@ -64,7 +63,7 @@ class Inputs:
                 values = values.map({0.0: False, 1.0: True})
             elif known and not isinstance(next(iter(known.values())), str):
                 spellings = values.cat.categories.tolist()
-                labels = [known[text] if text in known else _as_number(text) for text in spellings]
+                labels = [known[text] if text in known else as_number(text) for text in spellings]
                 values = values.cat.rename_categories(pd.Index(labels, dtype=object))
             X[column.name] = values
         table = pd.DataFrame(X, index=frame.index, copy=False)
@@ -81,18 +80,9 @@ class Inputs:
         return counts
 
 
-def _as_number(text: str) -> Label:
-    try:
-        value = float(text) if "." in text else int(text)
-    except ValueError:
-        return text
-    exact = str(value) == text and abs(value) < 2**63
-    return value if exact and math.isfinite(value) else text
-
-
 def _column(name: str, labels: dict[str, Label] | None, open_ended: bool, flag: bool) -> Column:
     if labels is None:
-        return Column(name, "flag" if flag else "number")
+        return Column(name, "flag" if flag else "number", percent=None)
     if all(isinstance(label, bool) for label in labels.values()):
         return Column(name, "flag")
     return Column(name, "group") if open_ended else Column(name, "category", tuple(labels))

@@ -8,17 +8,23 @@ import pandas as pd
 from scipy import sparse
 
 from sksurv_bayes._cli.console import UsageError
-from sksurv_bayes._cli.inputs import as_numbers_if_all_are
 from sksurv_bayes._files.errors import FileError, quote
-from sksurv_bayes._files.reading import ReadOptions, read_by_position
+from sksurv_bayes._files.options import ReadOptions
+from sksurv_bayes._files.reading import read_by_position
 from sksurv_bayes._files.schema import Kind
+from sksurv_bayes._files.values.spellings import as_numbers_if_all_are
 from sksurv_bayes._terms.frailty import frailty_name
 from sksurv_bayes.priors import Covariance, Neighbours
 
 
 def read_level_priors(arguments: Namespace) -> dict[str, Any]:
     """Return the estimator's `level_prior`."""
-    found, options = {}, ReadOptions(arguments.encoding, arguments.decimal, None)
+    found, options = (
+        {},
+        ReadOptions(arguments.encoding, arguments.decimal, remarks=arguments.remarks),
+    )
+    if arguments.missing is not None:
+        options.missing[None] = ()  # Then NA may be a label, and no cell here is missing.
     for read, given in ((_covariance, arguments.covariance), (_neighbours, arguments.neighbours)):
         for column, path in given:
             if frailty_name(column) in found:

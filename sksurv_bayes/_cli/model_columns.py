@@ -45,7 +45,8 @@ class ModelColumns:
         """Read the options."""
         kinds = _kinds_of_options(arguments)
         if arguments.formula is None:
-            return cls(_with_stated_kinds(kinds, arguments), arguments.linear is None, None, [])
+            rest = arguments.linear is None
+            return cls(_with_stated_kinds(kinds, arguments, rest), rest, None, [])
         for option in _TERM_OPTIONS:
             if getattr(arguments, option) or (option == "linear" and arguments.linear is not None):
                 raise UsageError(f"--{option} cannot go with --formula. Put its terms in that.")
@@ -61,7 +62,8 @@ class ModelColumns:
             if not formula.has_others:
                 raise UsageError(f"Column {quote(name)} has a type, but is not in --formula.")
         unused = [name for name in formula.columns if name not in kinds]
-        return cls(_with_stated_kinds(kinds, arguments), formula.has_others, formula, unused)
+        rest = formula.has_others
+        return cls(_with_stated_kinds(kinds, arguments, rest), rest, formula, unused)
 
 
 def _kinds_of_options(arguments: Namespace) -> dict[str, Kind]:
@@ -78,8 +80,10 @@ def _kinds_of_options(arguments: Namespace) -> dict[str, Kind]:
     return kinds
 
 
-def _with_stated_kinds(kinds: dict[str, Kind], arguments: Namespace) -> dict[str, Column]:
-    """Apply --numeric and --categorical. A column with a type but no role is linear."""
+def _with_stated_kinds(
+    kinds: dict[str, Kind], arguments: Namespace, has_rest: bool
+) -> dict[str, Column]:
+    """Apply --numeric, --categorical and --reference. A column with no other role is linear."""
     for name in arguments.numeric:
         if kinds.get(name) in ("category", "group") or name in arguments.categorical:
             raise UsageError(f"Column {quote(name)} is used as labels, so it cannot be --numeric.")
@@ -88,6 +92,25 @@ def _with_stated_kinds(kinds: dict[str, Kind], arguments: Namespace) -> dict[str
         if kinds.get(name) == "number" or name in (*arguments.ridge, *arguments.slope):
             raise UsageError(f"Column {quote(name)} is used as numbers, so it is not categorical.")
         kinds[name] = "group" if kinds.get(name) == "group" else "category"
+    references = _references(arguments)
+    for name in references:
+        is_in_model = name in kinds or has_rest
+        has_other_role = name in (*arguments.ridge, *arguments.slope, *arguments.strata)
+        if not is_in_model or has_other_role or kinds.get(name) in ("number", "group"):
+            raise UsageError(f"--reference names {quote(name)}, which has no dummies in the model.")
+        kinds[name] = "category"
     for name in set(arguments.exclude) & set(kinds):
         raise UsageError(f"Column {quote(name)} is in the model and in --exclude.")
-    return {name: Column(name, kind) for name, kind in kinds.items()}
+    return {
+        name: Column(name, kind, reference=references.get(name)) for name, kind in kinds.items()
+    }
+
+
+def _references(arguments: Namespace) -> dict[str, str]:
+    found = {}
+    for entry in arguments.reference:
+        name, _, label = entry.partition("=")
+        if not (name and label) or name in found:
+            raise UsageError(f"--reference takes COL=LABEL, once a column; got {quote(entry)}.")
+        found[name] = label
+    return found

@@ -6,7 +6,6 @@ from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,11 +13,12 @@ import pandas as pd
 from joblib import cpu_count
 from tqdm import tqdm
 
-from sksurv_bayes._cli.console import UsageError, check_output, tell
+from sksurv_bayes._cli.console import UsageError, check_output, tell, tell_remarks
 from sksurv_bayes._cli.inputs import Inputs
+from sksurv_bayes._cli.reading import read_options
 from sksurv_bayes._cli.saved import open_model
 from sksurv_bayes._files.errors import MAX_COLUMNS, FileError, quote
-from sksurv_bayes._files.reading import Chunk, ReadOptions, read_chunks
+from sksurv_bayes._files.streaming import Chunk, read_chunks
 from sksurv_bayes._files.writing import table_writer
 from sksurv_bayes._scoring.table import ScoreTable
 from sksurv_bayes._text import count
@@ -27,6 +27,7 @@ from sksurv_bayes._threads import use_cores
 # A chunk with curves has this many rows times (times + 1): a few seconds of work at the most.
 _CURVE_VALUES, _RISK_ROWS = 2**17, 2**16
 _MOST_THREADS = 8
+_BAR = "{l_bar}{bar}| {elapsed}<{remaining}{postfix}"
 # Finding a row that only the model objects to takes several calls of the model.
 MAX_REFUSED_IN_CHUNK = 1000
 
@@ -35,7 +36,7 @@ class _Scored(NamedTuple):
     output: Any
     n_bad: int
     new_groups: dict[str, int]
-    bytes_read: int
+    progress: float
 
 
 def run(arguments: Namespace) -> None:
@@ -53,24 +54,19 @@ def run(arguments: Namespace) -> None:
         mark_bad_rows=arguments.mark_bad_rows,
         may_be_missing=inputs.may_be_missing(),
         chunk_rows=max(_CURVE_VALUES // (len(times) + 1), 512) if times else _RISK_ROWS,
-        options=ReadOptions(arguments.encoding, arguments.decimal, arguments.sheet),
+        options=read_options(arguments),
     )
 
     def score(chunk: Chunk) -> _Scored:
         chunk, results = _score_chunk(chunk, lambda frame: table(inputs.table(frame)))
         n_bad = len(chunk.good) - len(chunk.frame)
-        return _Scored(
-            chunk.output(results), n_bad, inputs.new_groups(chunk.frame), chunk.bytes_read
-        )
+        return _Scored(chunk.output(results), n_bad, inputs.new_groups(chunk.frame), chunk.progress)
 
     n_rows, n_bad, new_groups = 0, 0, Counter[str]()
-    size = Path(arguments.data).stat().st_size or None
     with (
         use_cores(1),
         table_writer(arguments.output) as write,
-        tqdm(
-            total=size, desc="Scoring", unit="B", unit_scale=True, disable=None, leave=False
-        ) as bar,
+        tqdm(total=1.0, desc="Scoring", bar_format=_BAR, disable=None, leave=False) as bar,
         closing(_in_threads(score, chunks)) as results,
     ):
         for scored in results:
@@ -78,7 +74,8 @@ def run(arguments: Namespace) -> None:
             n_rows, n_bad = n_rows + len(scored.output), n_bad + scored.n_bad
             new_groups.update(scored.new_groups)
             bar.set_postfix_str(count(n_rows, "row"), refresh=False)
-            bar.update(scored.bytes_read - bar.n)
+            bar.update(scored.progress - bar.n)
+    tell_remarks(arguments.remarks)
     for name, number in (+new_groups).items():
         tell(f"Column {quote(name)}: a new or missing group in {count(number, 'row')}.")
     if n_bad:

@@ -11,7 +11,7 @@ from sksurv_bayes._cli.advice import in_options
 from sksurv_bayes._cli.console import show
 from sksurv_bayes._cli.saved import open_model
 from sksurv_bayes._description import describe
-from sksurv_bayes._description.facts import warnings_of
+from sksurv_bayes._description.facts import NO_WARNINGS, references_of, warnings_of
 from sksurv_bayes._estimators.fitted import Fitted, unwrap_causes
 from sksurv_bayes._text import count
 
@@ -39,18 +39,42 @@ def cross_validated(notes: Any) -> list[str]:
 
 def as_text(model: Any, notes: Any, level: float) -> str:
     """Lay out the summary for a terminal."""
+    notes, text = notes or {}, in_options(describe(model, level))
+    if about_data := _data_warnings(model, notes):
+        text = "\n".join(
+            [
+                text.replace(NO_WARNINGS, "The fit converged."),
+                *(f"Warning: {in_options(x)}" for x in about_data),
+            ]
+        )
     lines = cross_validated(notes)
-    if notes and notes["n_dropped"]:
+    if notes.get("n_dropped"):
         lines.insert(0, f"Left out for missing values: {count(notes['n_dropped'], 'row')}")
-    return "\n\n".join(filter(None, [in_options(describe(model, level)), "\n".join(lines)]))
+    if unit := notes.get("outcome", {}).get("unit"):
+        lines.insert(0, f"Times are in {unit}.")
+    remarks = [f"  {remark}" for remark in notes.get("remarks", ())]
+    blocks = [[text], lines, ["How the file was read", *remarks] if remarks else []]
+    return "\n\n".join("\n".join(block) for block in blocks if block)
 
 
 def as_json(model: Any, notes: Any, level: float) -> str:
     """Lay out the summary for a program. A number that is not finite is null."""
+    notes = notes or {}
     fits = {cause: _facts(one, level) for cause, one in unwrap_causes(model).items()}
     document = fits.get(None) or {"causes": [{"cause": key} | fit for key, fit in fits.items()]}
-    noted = {name: notes and notes[name] for name in ("n_dropped", "cross_validation")}
+    document["warnings"] = [*document.get("warnings", ()), *_data_warnings(model, notes)]
+    noted = {name: notes.get(name) for name in ("n_dropped", "cross_validation")}
+    noted |= {
+        "time_unit": notes.get("outcome", {}).get("unit"),
+        "remarks": notes.get("remarks", []),
+    }
     return json.dumps(_plain({"level": level} | document | noted), indent=2, allow_nan=False)
+
+
+def _data_warnings(model: Any, notes: dict[str, Any]) -> list[str]:
+    """Return the warnings that `fit` noted, but for those that the estimator itself keeps."""
+    kept = [text for one in unwrap_causes(model).values() for text in warnings_of(one)]
+    return [text for text in notes.get("warnings", ()) if not text.endswith(tuple(kept))]
 
 
 def _facts(fitted: Fitted, level: float) -> dict[str, Any]:
@@ -62,6 +86,7 @@ def _facts(fitted: Fitted, level: float) -> dict[str, Any]:
         "correlations": estimator.posterior_.correlation_summary(level)
         .reset_index()
         .to_dict("records"),
+        "references": references_of(fitted),
         "log_marginal_likelihood": estimator.log_marginal_likelihood_,
         "diagnostics": estimator.diagnostics_,
         "warnings": warnings_of(fitted),

@@ -23,6 +23,7 @@ _HEADINGS = {
 }
 _MOST_ALIKE, _MOST_SDS = 150, 12  # Of an automatic model's columns with one use, and of its terms.
 _MOST_OF_A_RIDGE = 20
+NO_WARNINGS = "The fit converged, with no warnings."
 
 
 def parts_of(fitted: Fitted, level: float, cause: Any = None) -> list[Lines | Titled]:
@@ -61,13 +62,17 @@ def _effects(fitted: Fitted, level: float, cause_specific: bool) -> Iterator[Tit
         yield Titled(f"Log hazard ratios for one sd of {which} in {name}, {intervals}", table)
 
 
-def _references(fitted: Fitted) -> Iterator[str]:
+def references_of(fitted: Fitted) -> dict[str, Any]:
+    """Return the label that each column's dummies are compared with."""
     read = (
         one for term in fitted.encoding.dense if term.kind == "linear" for one in term.variables
     )
-    labelled = dict.fromkeys(one for one in read if isinstance(one, LabelCodes))
-    if labelled:
-        yield "Reference levels: " + ", ".join(f"{one.title}={one.labels[0]}" for one in labelled)
+    return {one.title: one.labels[0] for one in read if isinstance(one, LabelCodes)}
+
+
+def _references(fitted: Fitted) -> Iterator[str]:
+    if found := references_of(fitted):
+        yield "Reference levels: " + ", ".join(f"{name}={label}" for name, label in found.items())
 
 
 def _intervals(level: float) -> str:
@@ -110,4 +115,4 @@ def _quality(fitted: Fitted) -> Iterator[str]:
     if constant := facts["constant_columns"]:
         yield f"Constant in training, so not estimated: {', '.join(constant)}"
     found = [f"Warning: {message}" for message in warnings_of(fitted)]
-    yield from found or ["The fit converged, with no warnings."]
+    yield from found or [NO_WARNINGS]

@@ -1,8 +1,10 @@
 """What the readers of every format provide: named columns of cells, a block at a time."""
 
-from collections.abc import Iterator, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
+from types import MappingProxyType
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +12,24 @@ from sksurv_bayes._files.arrow import pa
 from sksurv_bayes._typing import Ints
 
 BLOCK_ROWS = 2**17
+_BLOCK_CELLS = 2**21
+
+
+class Wanted(NamedTuple):
+    """The `names` that a header should have, and `labels` that mark a row as data."""
+
+    names: Sequence[str]
+    labels: Collection[str] = ()
+
+
+class Declared(NamedTuple):
+    """A file's own account of a column of labels.
+
+    Its cells are codes if it has `value_labels`, and otherwise the labels, perhaps with an `order`.
+    """
+
+    value_labels: Mapping[str, str] = MappingProxyType({})
+    order: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -18,25 +38,37 @@ class Block:
 
     cells: list[pa.Array]
     lines: Ints  # Where each row starts in the file, from 1.
-    bytes_read: int
+    progress: float  # The share of the file that has been read, or 0 if that is unknown.
     malformed: dict[int, str] = field(default_factory=dict)  # By line: what is wrong with the row.
 
 
-class Source(Protocol):
+class Source(ABC):
     """An open table."""
 
     names: list[str]
-    unit: str  # What a user calls a position in it: "Line" or "Row".
-    usual_decimal: str | None  # The mark to assume when no number shows which it is.
+    unit = "Row"  # What a user calls a position in it.
+    usual_decimal: str | None = "."  # The mark to assume when no wanted number shows which it is.
+    shown_decimal: str | None = None  # The mark that its other numbers show.
+    declared: Mapping[int, Declared] = MappingProxyType({})  # By position.
 
+    @abstractmethod
     def blocks(self, positions: Sequence[int]) -> Iterator[Block]:
         """Read the columns at `positions`, once."""
+
+    def guessed_encoding(self) -> str | None:
+        """Name the code page, if it has had to be guessed so far."""
+        return None
+
+
+def rows_in_block(n_columns: int) -> int:
+    """Choose the length of a block, for a format that lets its reader choose."""
+    return min(BLOCK_ROWS, _BLOCK_CELLS // max(n_columns, 1))
 
 
 def block_of_rows(
     rows: Sequence[tuple[int, Sequence[str]]],
     positions: Sequence[int],
-    bytes_read: int,
+    progress: float,
     malformed: dict[int, str],
 ) -> Block:
     """Turn pairs of a line and its cells into columns."""
@@ -44,7 +76,7 @@ def block_of_rows(
         pa.array([row[at] or None if at < len(row) else None for _, row in rows], pa.string())
         for at in positions
     ]
-    return Block(cells, np.array([line for line, _ in rows], np.int64), bytes_read, malformed)
+    return Block(cells, np.array([line for line, _ in rows], np.int64), progress, malformed)
 
 
 def is_empty(row: Sequence[str]) -> bool:

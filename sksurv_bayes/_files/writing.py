@@ -10,8 +10,9 @@ from typing import BinaryIO
 from sksurv_bayes._files.arrow import matches, pa, pa_csv, pc, pq
 from sksurv_bayes._files.atomic import atomic_write
 from sksurv_bayes._files.errors import FileError
-from sksurv_bayes._files.numbers import is_numeric
-from sksurv_bayes._files.text import as_text, holds
+from sksurv_bayes._files.options import STANDARD_STREAM
+from sksurv_bayes._files.values.numbers import is_numeric
+from sksurv_bayes._files.values.text import as_text, holds
 
 _FORMULA_SIGNS = "=+-@\uff1d\uff0b\uff0d\uff20"  # The last four are their full-width forms.
 _REFUSED_SUFFIXES = (".xlsx", ".xls", ".ods", ".json", ".gz", ".bz2", ".xz", ".zst", ".zip")
@@ -19,11 +20,12 @@ _REFUSED_SUFFIXES = (".xlsx", ".xls", ".ods", ".json", ".gz", ".bz2", ".xz", ".z
 
 @contextmanager
 def table_writer(path: str | os.PathLike[str] | None) -> Iterator[Callable[[pa.Table], None]]:
-    """Yield a function that appends rows to `path`, or as CSV to standard output for None.
+    """Yield a function that appends rows to `path`, or as CSV to standard output for None or -.
 
     The suffix chooses the format. The file appears only once the block has succeeded. In CSV and
     TSV, text that a spreadsheet would run as a formula gets an apostrophe in front.
     """
+    path = None if path == STANDARD_STREAM else path
     suffix = "" if path is None else Path(path).suffix.lower()
     if suffix in _REFUSED_SUFFIXES:
         raise FileError(f"Cannot write {suffix} files. End the name in .csv, .tsv or .parquet.")

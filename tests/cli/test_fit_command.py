@@ -93,7 +93,9 @@ def test_competing_causes(run, bundled):
     table["status"] = table["status"].map({0: "alive", 1: "transplant", 2: "death"})
     table.to_csv("t.csv", index=False)
     command = "fit t.csv --time time --cause status --linear age bili --output m"
-    assert "--censored-value: 'alive'" in run(command, expect=1).err
+    assert "'alive' is read as censored" in run(command).err
+    table.replace("alive", "well").to_csv("well.csv", index=False)
+    assert "--censored-value: 'death'" in run(command.replace("t.csv", "well.csv"), expect=1).err
     assert "Cause transplant" in run(f"{command} --censored-value alive --cv 2").out
     y = sb.make_target(table["time"], table["status"] == "death")
     expected = sb.BayesianCoxPH().fit(table[["age", "bili"]], y)
@@ -118,13 +120,6 @@ def test_excluded_column_may_hold_anything(run, kidney):
     kidney.assign(Note=["1", "", "x", "2"] * 19).to_csv("kidney.csv", index=False)
     assert "'age', 'sex', 'disease'." in run(f"{KIDNEY} --exclude note id").err
     assert "no column 'nope'" in run(f"{KIDNEY} --exclude nope", expect=1).err
-
-
-@pytest.mark.parametrize("twin", ["MALE", "male.", "\uff4dale"])
-def test_labels_that_may_be_one_get_a_warning(run, kidney, twin):
-    kidney.loc[0, "sex"] = twin
-    kidney.to_csv("kidney.csv", index=False)
-    assert "spell them alike" in run(f"{KIDNEY} --linear sex").err
 
 
 def test_identifier_is_not_taken_for_a_category(run, kidney):

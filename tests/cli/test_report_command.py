@@ -90,7 +90,7 @@ def test_competing_risks(run, bundled):
 def test_it_opens_with_the_model_and_with_everything_that_is_in_doubt(run, bundled):
     table = bundled("veteran")
     table.loc[:2, "age"] = None
-    table.loc[table["celltype"] == "large", "celltype"] = ["large", "Large"] * 13 + ["large"]
+    table.loc[table["celltype"] == "large", "celltype"] = ["lg", "Lg"] * 13 + ["lg"]
     table.to_csv("t.csv", index=False)
     fit = (
         "fit t.csv --time time --event status --linear karno age celltype --drop-missing --output m"

@@ -2,8 +2,10 @@
 
 import pandas as pd
 
-from sksurv_bayes._files.reading import ReadOptions, read_chunks, read_table
+from sksurv_bayes._files.options import ReadOptions
+from sksurv_bayes._files.reading import read_table
 from sksurv_bayes._files.schema import Column
+from sksurv_bayes._files.streaming import read_chunks
 
 CLEAN = (
     "id,time,status,wbc,city\n007,8,1,1250.5,Zürich\n007,16.5,0,0.25,Lyon\n12,1230,1,-13.125,Lyon\n"
@@ -34,11 +36,11 @@ def values(path, **options):
     return read_table(path, COLUMNS, options=ReadOptions(**options)).frame.to_dict("list")
 
 
-def read_column(folder, cells, column=None, decimal=None, **arguments):
+def read_column(folder, cells, column=None, drop_missing=False, **options):
     """Read `cells` as column x of a semicolon-separated file."""
     path = save(folder, "x;other\n" + "".join(f"{cell};1\n" for cell in cells))
-    options = ReadOptions(decimal=decimal)
-    return read_table(path, [column or Column("x")], options=options, **arguments)
+    columns = [column or Column("x")]
+    return read_table(path, columns, drop_missing=drop_missing, options=ReadOptions(**options))
 
 
 def streamed(path, columns=COLUMNS, **arguments):

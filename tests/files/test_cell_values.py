@@ -1,10 +1,12 @@
+import datetime as dt
 import json
 
 import numpy as np
 import pytest
-from file_samples import read_column, save
+from file_samples import read_column, save, streamed
 
 from sksurv_bayes._files.errors import FileError
+from sksurv_bayes._files.options import Remarks
 from sksurv_bayes._files.reading import read_table
 from sksurv_bayes._files.schema import Column, from_plain, to_plain
 from sksurv_bayes.exceptions import DataWarning
@@ -18,6 +20,9 @@ from sksurv_bayes.exceptions import DataWarning
         (["0.125", "1.234"], "number", [0.125, 1.234]),
         (["1.234,5", "1.234.567", "1\xa0234,5"], "number", [1234.5, 1234567, 1234.5]),
         (["1,234.5", "1'234.5", "12 000"], "number", [1234.5, 1234.5, 12000]),
+        (["1,5", "1.234"], "number", [1.5, 1234]),
+        (["1,234,567", "1,234"], "number", [1234567, 1234]),
+        (["12%", "1,5 %", "0"], "number", [12, 1.5, 0]),
         (["TRUE", "false", " Yes", "n", "1", "WAHR"], "flag", [1, 0, 1, 0, 1, 1]),
         (["007", "012", "113"], "category", ["007", "012", "113"]),
         (["none", " low", "high "], "category", ["none", "low", "high"]),
@@ -42,15 +47,12 @@ def test_inferred_kind_and_values(tmp_path, cells, kind, expected):
         ),
         (["1", "2", *["lost"] * 9], "auto", r"'lost' is not a number.*\(9 rows"),
         (["1", "1", "1", "<5"], "auto", "'<5' is not a number"),
-        (["12%", "15%"], "auto", "'12%' is not a number"),
         (["$5", "$7"], "auto", "not a number"),
         (["2024-01-02", "2024-01-03"], "auto", "is a date"),
         (["01.02.2024", "03.02.2024"], "auto", "is a date"),
         (["07", "8", "120"], "auto", "codes or numbers"),
         (["1.234", "5"], "auto", "'1.234' may hold decimals or thousands"),
         (["1,234", "5"], "auto", "'1,234' may hold decimals or thousands"),
-        (["1,5", "1.234"], "auto", "'1.234' may hold decimals or thousands"),
-        (["1.5", "1,234"], "auto", "'1,234' may hold decimals or thousands"),
         (["1,5", "2,5", "3.5"], "auto", "'3.5' does not use the file's decimal mark"),
         (["1.5", "2.5", "3,5"], "auto", "'3,5' does not use the file's decimal mark"),
         (["1 2"], "number", "not a number"),
@@ -96,6 +98,7 @@ def test_numbers_are_read_to_the_last_bit(tmp_path, decimal):
 @pytest.mark.parametrize("good", ["2", "yes", "male"])
 def test_missing_spellings_are_dropped_on_request_and_counted(tmp_path, good):
     missing = ["", " ", "NA", "n/a", "#N/A", "NaN", "NULL", ".", "?", "-", "<NA>"]
+    missing += ["[Not Available]", "[Discrepancy]", "'--", ".U", ".a", "._", "Blank(s)", "#NULL!"]
     table = read_column(tmp_path, [*missing, good], drop_missing=True)
     assert table.n_dropped == len(missing)
     assert list(table.frame.index) == [len(missing) + 2]
@@ -129,9 +132,135 @@ def test_event_value(tmp_path):
     assert table.frame["x"].tolist() == [0, 0, 1]
 
 
-def test_labels_that_differ_in_case_warn(tmp_path):
-    with pytest.warns(DataWarning, match="both 'Male' and 'male'"):
-        read_column(tmp_path, ["male", "Male"])
+@pytest.mark.parametrize(
+    ("usual", "other"),
+    [
+        *(("male", twin) for twin in ("MALE", "Male.", "\uff4dale")),
+        ("low dose", "low  dose"),
+        ("Arm A", "ARM A"),
+        ("Stage IIa", "Stage IIA"),
+        ("Zürich", "ZÜRICH"),
+        ("M", "m"),
+    ],
+)
+def test_spellings_of_one_label_are_merged_in_a_fit_and_found_later(tmp_path, usual, other):
+    remarks = Remarks()
+    table = read_column(tmp_path, [other, usual, usual, "F"], remarks=remarks)
+    assert table.frame["x"].tolist() == [usual] * 3 + ["F"]
+    assert remarks.all() == [f"Column 'x': {other!r} is read as {usual!r}."]
+    for kind in ("category", "group"):
+        known = Column("x", kind, table.columns[0].levels)
+        assert read_column(tmp_path, [other], known).frame["x"].tolist() == [usual]
+
+
+@pytest.mark.parametrize("codes", [["AA", "Aa", "aa"], ["AABB", "AaBb", "aabb"], ["A/A", "a/a"]])
+def test_genotypes_stay_apart(tmp_path, codes):
+    assert read_column(tmp_path, codes).frame["x"].tolist() == codes
+    with pytest.raises(FileError, match="not a label that the model knows"):
+        read_column(tmp_path, codes[1:], Column("x", "category", tuple(codes[:1])))
+
+
+@pytest.mark.parametrize("codes", [["A", "a"], ["Allele A", "Allele a"], ["aB3x", "Ab3X"]])
+def test_labels_that_may_be_codes_stay_apart_with_a_warning(tmp_path, codes):
+    with pytest.warns(DataWarning, match="count as different labels"):
+        assert read_column(tmp_path, codes).frame["x"].tolist() == codes
+
+
+@pytest.mark.parametrize("plus", ["+", "++", "1+", "+/-", "positive"])
+def test_a_dash_beside_a_plus_is_a_label(tmp_path, plus):
+    assert read_column(tmp_path, ["-", plus]).frame["x"].tolist() == ["-", plus]
+    assert streamed(save(tmp_path, "x\n-\n"), [Column("x", "category", (plus, "-"))])[1] == []
+
+
+def test_stated_codes_replace_the_usual_ones(tmp_path):
+    table = read_column(tmp_path, ["NA", "EU", "?", ""], drop_missing=True, missing={None: ("?",)})
+    assert table.frame["x"].tolist() == ["NA", "EU"]
+    assert table.columns[0].missing == ("?",)
+    cells = ["999", "999,0", "-9", "1,5"]
+    table = read_column(tmp_path, cells, drop_missing=True, missing={"X": ("999.0", "-9")})
+    assert table.frame["x"].tolist() == [1.5]
+    assert len(read_column(tmp_path, cells, missing={"other": ("999",)}).frame) == 4
+    with pytest.raises(FileError, match=r"'NA' is not a number.*--missing"):
+        read_column(tmp_path, ["1", "2", "NA"], missing={None: ("999",)})
+    with pytest.raises(FileError, match="no column 'y'"):
+        read_column(tmp_path, cells, missing={"y": ("999",)})
+
+
+def test_a_models_label_is_no_code_for_a_missing_value(tmp_path):
+    known = Column("x", "category", ("NA", "[Unknown]"))
+    assert read_column(tmp_path, known.levels, known).frame["x"].tolist() == list(known.levels)
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["Dead", "alive"],
+        ["1:DECEASED", "0:LIVING"],
+        ["1:Recurred/Progressed", "0:DiseaseFree"],
+        ["2:Dead", "1:Alive"],
+        ["1.00", ".00"],
+        ["1,000", "0,000"],
+    ],
+)
+def test_events_as_the_field_writes_them(tmp_path, cells):
+    gaps = ["Unknown", "[Not Available]", "9:unknown"]
+    table = read_column(tmp_path, cells + gaps, Column("x", "flag"), drop_missing=True)
+    assert table.frame["x"].tolist() == [1, 0]
+
+
+@pytest.mark.parametrize(
+    "cells", [["1:Alive", "0:Dead"], ["1:Relapse", "2:Well"], ["relapse", "no"]]
+)
+def test_doubtful_events_need_the_option(tmp_path, cells):
+    with pytest.raises(FileError, match="--event-value"):
+        read_column(tmp_path, cells, Column("x", "flag"))
+    for part in cells[0].split(":"):
+        table = read_column(tmp_path, cells, Column("x", "flag", event_value=part))
+        assert table.frame["x"].tolist() == [1, 0]
+
+
+@pytest.mark.parametrize(
+    ("training", "expected"), [(["21%", "45%"], 30), (["21", "45"], 30), (["0,21", "0,45"], 0.3)]
+)
+def test_a_percentage_gets_the_unit_of_the_fit(tmp_path, training, expected):
+    (column,) = read_column(tmp_path, training).columns
+    assert read_column(tmp_path, ["30 %"], column).frame["x"].tolist() == [expected]
+
+
+def test_a_percentage_in_an_unknown_unit_is_not_guessed(tmp_path):
+    with pytest.raises(FileError, match="a fraction or for percentage points"):
+        read_column(tmp_path, ["30%"], Column("x", "number", percent=None))
+    with pytest.raises(FileError, match="percentages beside plain numbers"):
+        read_column(tmp_path, ["30%", "0,4"])
+    with pytest.warns(DataWarning, match="multiply them by 100"):
+        read_column(tmp_path, ["0,3", "0,4"], Column("x", "number", percent="signs"))
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        *("%Y-%m-%d", "%Y%m%d", "%Y/%m/%d", "%d.%m.%Y", "%m/%d/%Y", "%d/%m/%y", "%d%m%Y"),
+        *("%d%b%Y", "%d-%b-%y", "%B %d, %Y", "%d %B %Y", "%d%b%Y:00:00:00", "%m/%d/%Y 12:00 AM"),
+        *("%Y-%m-%dT01:30:00+01:30", "%Y-%m-%d 00:00:00.000"),
+    ],
+)
+def test_dates_in_any_form(tmp_path, form):
+    days = [dt.date(1999, 12, 31), dt.date(2020, 2, 29), dt.date(2003, 1, 2)]
+    table = read_column(tmp_path, [day.strftime(form) for day in days], Column("x", "date"))
+    assert table.frame["x"].tolist() == [(day - dt.date(1970, 1, 1)).days for day in days]
+
+
+def test_doubtful_dates_are_refused(tmp_path):
+    date, cells = Column("x", "date"), ["01/02/1970", "03/03/1970"]
+    with pytest.raises(FileError, match=r"'01/02/1970' may be .*--date-order dmy or"):
+        read_column(tmp_path, cells, date)
+    assert read_column(tmp_path, cells, date, date_order="dmy").frame["x"].tolist() == [31, 61]
+    assert read_column(tmp_path, cells, date, date_order="mdy").frame["x"].tolist() == [1, 61]
+    for wrong in ("2021-02-29", "9999-12-31", "2020", "202001", "2020-01"):
+        with pytest.raises(FileError, match=f"Line 3, column 'x': '{wrong}' is not a date"):
+            read_column(tmp_path, ["2020-01-01", wrong], date)
+    with pytest.raises(FileError, match="Some dates are numbers"):
+        read_column(tmp_path, ["2020-01-01", "21915"], date)
 
 
 def test_schema_survives_json():
@@ -139,7 +268,7 @@ def test_schema_survives_json():
     assert from_plain(json.loads(json.dumps(to_plain(columns)))) == columns
 
 
-@pytest.mark.parametrize("change", [{"kind": "date"}, {"levels": [1]}, {"name": 3}, {"new": 1}])
+@pytest.mark.parametrize("change", [{"kind": "money"}, {"levels": [1]}, {"name": 3}, {"new": 1}])
 def test_damaged_schema_is_refused(change):
     with pytest.raises(FileError, match="damaged"):
         from_plain([to_plain([Column("a", "number")])[0] | change])

@@ -4,10 +4,11 @@ import threading
 import pytest
 from file_samples import CLEAN, COLUMNS, VALUES, save, streamed
 
-from sksurv_bayes._files import decoding, reading
+from sksurv_bayes._files import streaming
 from sksurv_bayes._files.errors import FileError
-from sksurv_bayes._files.reading import read_chunks
+from sksurv_bayes._files.formats import decoding
 from sksurv_bayes._files.schema import Column
+from sksurv_bayes._files.streaming import read_chunks
 
 FAULTY = CLEAN + "a,soon,1,2,Lyon\n\nb,1,1,,Lyon\nc,1,1\nd,1,1,2,Bern\n,5,0,2,Lyon\n"
 
@@ -64,14 +65,14 @@ def test_types_and_decimal_mark_hold_across_chunks(tmp_path):
 @pytest.mark.usefixtures("small_pieces")
 def test_reading_is_lazy_and_reports_its_progress(tmp_path):
     path = save(tmp_path, "x,note\n" + f"1,{'a' * 997}\n" * 1000)
-    progress = [chunk.bytes_read for chunk in read_chunks(path, [Column("x", "number")])]
+    progress = [chunk.progress for chunk in read_chunks(path, [Column("x", "number")])]
     assert progress == sorted(progress)
     assert progress[0] < progress[-1] / 2
-    assert progress[-1] == path.stat().st_size
+    assert progress[-1] == 1
 
 
 def test_short_rows_still_come_in_bounded_chunks(tmp_path, monkeypatch):
-    monkeypatch.setattr(reading, "BLOCK_ROWS", 4)
+    monkeypatch.setattr(streaming, "BLOCK_ROWS", 4)
     chunks = read_chunks(save(tmp_path, "x\n" + "\n".join("abcdefghij")), [Column("x", "group")])
     assert ["".join(chunk.frame["x"]) for chunk in chunks] == ["abcd", "efgh", "ij"]
 

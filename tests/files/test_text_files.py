@@ -1,16 +1,24 @@
+import bz2
 import csv
 import gzip
 import io
+import lzma
 import unicodedata
+import zipfile
+from functools import partial
 
 import numpy as np
+import pyarrow as pa
 import pytest
 from file_samples import CLEAN, COLUMNS, VALUES, save, streamed, values
 
-from sksurv_bayes._files import decoding, delimited
+from sksurv_bayes._files import errors
 from sksurv_bayes._files.errors import MAX_COLUMNS, MAX_ROW_LENGTH, FileError
-from sksurv_bayes._files.reading import read_chunks, read_table
+from sksurv_bayes._files.formats import decoding, delimited
+from sksurv_bayes._files.options import ReadOptions, Remarks
+from sksurv_bayes._files.reading import read_table
 from sksurv_bayes._files.schema import Column
+from sksurv_bayes._files.streaming import read_chunks
 
 HEADER, BODY = CLEAN.split("\n", 1)
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
@@ -41,6 +49,10 @@ SAME_TABLE = {
     "padded header": HEADER + ",\n" + BODY,
     "index column": "," + HEADER + "\n" + "".join(f"5,{row}\n" for row in BODY.splitlines()),
     "guarded zeros": CLEAN.replace("007", '="007"'),
+    "cp1252": CLEAN.encode("cp1252"),
+    "single spaces": CLEAN.replace(",", " "),
+    "aligned": CLEAN.replace(",", "   ").replace("\n1", "\n 1"),
+    "commented header": "# " + CLEAN,
     "group as float": CLEAN.replace("\n12,", "\n12.0,"),
 }
 
@@ -54,13 +66,136 @@ def test_every_form_gives_the_clean_table(tmp_path, form):
     assert read_table(path, COLUMNS[:2], rest=True).frame.shape == (3, 5)
 
 
-def test_code_page_is_asked_for_and_then_used(tmp_path):
-    path = save(tmp_path, CLEAN.encode("cp1252"))
-    with pytest.raises(FileError, match=r"Line 2 is not utf-8 .*0xfc.*--encoding cp1252"):
-        values(path)
-    assert values(path, encoding="cp1252") == VALUES
+def test_code_page_is_guessed_with_a_remark_even_late_in_a_file(tmp_path, monkeypatch):
+    monkeypatch.setattr(decoding, "PIECE_LENGTH", 100)
+    text, remarks = CLEAN.replace("Zürich", "Lyon") + "1,1,1,1,Lyon\n" * 50 + BODY, Remarks()
+    path = save(tmp_path, text.encode("cp1252"))
+    assert values(path, remarks=remarks)["city"][-3:] == VALUES["city"]
+    assert len(remarks.all()) == 1
+    assert "--encoding" in remarks.all()[0]
     with pytest.raises(FileError, match="no known encoding"):
         values(path, encoding="windows")
+
+
+@pytest.mark.parametrize("kind", ["category", "group"])
+def test_a_guessed_code_page_is_checked_against_the_models_labels(tmp_path, kind):
+    path, known = (
+        save(tmp_path, "city\nPlzeň\n".encode("cp1250")),
+        [Column("city", kind, ("Plzeň",))],
+    )
+    with pytest.raises(FileError, match="Give --encoding cp1250"):
+        streamed(path, known)
+    assert streamed(path, known, options=ReadOptions("cp1250"))[0]["city"].tolist() == ["Plzeň"]
+
+
+SURROUNDED = {
+    "units": (HEADER + "\n,days,,10^9/L,\n" + BODY, [2]),
+    "two rows of names": ("id,Follow-up,,wbc,city\n,time,status,,\n" + BODY, [2]),
+    "comments": ("#Id,Time,Status,WBC,City\n#1,1,1,1,1\n" + CLEAN, [1, 2]),
+    "repeat": (CLEAN.replace("\n12", f"\n\ufeff{HEADER}\n12"), [4]),
+    "footer": (CLEAN + "\nSource: trial office, 2020\n(3 rows)\n", [6, 7]),
+    "padded footer": (CLEAN + "* Two were lost,,,,\n", [5]),
+    "totals": (CLEAN + "Total,1254.5,2,,\nMean,418,0.67,412,\n", [5, 6]),
+}
+
+
+@pytest.mark.parametrize("form", SURROUNDED)
+def test_each_line_that_is_not_data_is_skipped_with_a_remark(tmp_path, form):
+    (text, lines), remarks = SURROUNDED[form], Remarks()
+    frame, problems = streamed(save(tmp_path, text), options=ReadOptions(remarks=remarks))
+    assert (frame.to_dict("list"), problems) == (VALUES, [])
+    assert [remark.partition(",")[0] for remark in remarks.all()] == [
+        f"Skipped line {line}" for line in lines
+    ]
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        "a,pending,pending\nb,1,2\nc,2,3\n",
+        "a,<5,high\nb,1,2\nc,2,3\n",
+        "a,1,2\nb,2,3\nAnn Lee,,\n",
+        "a,1,2\nb,2,3\nc\n",
+        "Total,1,2\nPartial,2,3\nTotal,3,5\n",
+        "a,1,2\nSource: here,,\nc,2,3\n",
+    ],
+)
+def test_a_row_that_could_be_data_is_never_skipped(tmp_path, rows):
+    columns = [Column("x", "number"), Column("y", "number")]
+    frame, problems = streamed(save(tmp_path, "name,x,y\n" + rows), columns)
+    assert len(frame) + len(problems) == 3
+
+
+def test_a_last_row_with_the_models_label_total_is_data(tmp_path):
+    known = [Column("surgery", "category", ("Partial", "Total"))]
+    assert len(streamed(save(tmp_path, "surgery,x\nPartial,1\nTotal,1\n"), known)[0]) == 2
+
+
+def test_remarks_on_skipped_lines_are_bounded(tmp_path):
+    remarks = Remarks()
+    assert len(values(save(tmp_path, CLEAN * 500), remarks=remarks)["id"]) == 1500
+    assert remarks.all()[20:] == ["There are more skipped rows than these."]
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("a\tb\tnote\n1\t70\t61\t\n2\t82\t55\t\n", [70, 82]),
+        ("a\tb\tnote\n4\t70\t61\tx\n9\t82\t55\t\n", [70, 82]),
+        ("a\tb\nTCGA-1\t70\t61\nTCGA-2\t82\t55\n", [70, 82]),
+        ('"a" "note" "b"\n"7" 70  61\n"3" 82  55\n', [70, 82]),
+        ("    a  b\n1  70 61\n2 182  5\n", [70, 182]),
+        ("id,a,b\n1,70,61,\n2,82,55,\n", [70, 82]),
+        ("a\tb\n70\t61\t\n12\t55\t\n", [70, 12]),
+    ],
+)
+def test_one_cell_too_many_is_a_row_name_or_padding(tmp_path, text, expected):
+    assert (
+        read_table(save(tmp_path, text), [Column("a"), Column("b")]).frame["a"].tolist() == expected
+    )
+
+
+def test_row_names_that_could_be_values_need_the_option(tmp_path):
+    path = save(tmp_path, "id\ta\tb\n1\t70\t61\t\n2\t82\t55\t\n")
+    with pytest.raises(FileError, match="--row-names yes or --row-names no"):
+        read_table(path, [Column("a")])
+    for named, expected in ((True, [61, 55]), (False, [70, 82])):
+        table = read_table(path, [Column("a")], options=ReadOptions(row_names=named))
+        assert table.frame["a"].tolist() == expected
+
+
+@pytest.mark.parametrize("name", ["Unnamed: 0", "...1", "X"])
+def test_a_saved_index_is_no_covariate(tmp_path, name):
+    path = save(tmp_path, f"{name},t,x\n1,5,1\n2,6,2\n3,7,3\n")
+    assert list(read_table(path, [Column("t")], rest=True).frame) == ["t", "x"]
+
+
+def zipped(content, *names):
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name in names or ["folder/table.csv", "__MACOSX/._table.csv"]:
+            archive.writestr(name, content)
+    return buffer.getvalue()
+
+
+@pytest.mark.parametrize(
+    "pack",
+    [
+        gzip.compress,
+        bz2.compress,
+        lzma.compress,
+        zipped,
+        partial(pa.compress, codec="zstd", asbytes=True),
+    ],
+)
+def test_compressed_text_is_read_within_a_limit(tmp_path, monkeypatch, pack):
+    assert values(save(tmp_path, pack(CLEAN.encode()))) == VALUES
+    with pytest.raises(FileError, match=r"cut short|no readable"):
+        values(save(tmp_path, pack(CLEAN.encode())[:-9]))
+    monkeypatch.setattr(errors, "MAX_UNPACKED_BYTES", 2**20)
+    monkeypatch.delattr(delimited.DelimitedSource, "__init__")  # No row is parsed first.
+    with pytest.raises(FileError, match="unpacks to more than the limit"):
+        values(save(tmp_path, pack((CLEAN + BODY * 30_000).encode())))
 
 
 REFUSED = {
@@ -81,7 +216,9 @@ REFUSED = {
     "the limit is 10,000": HEADER + ",x" * MAX_COLUMNS,
     "Line 5 holds a zero byte": CLEAN + "\0\0\0\0",
     "cut short|not utf-16": CLEAN.encode("utf-16")[:-1],
-    "gzip": gzip.compress(CLEAN.encode()),
+    "Line 2 is not utf-8 .*--encoding": CLEAN.replace("Zürich", "Москва").encode("cp1251"),
+    "Line 5 is not utf-8": CLEAN.encode() + BODY.encode("cp1252"),
+    "Line 5 is another header": CLEAN + "id,status,time,wbc,city\n" + BODY,
     "old or password-protected": b"\xd0\xcf\x11\xe0" + bytes(100),
 }
 
@@ -139,7 +276,9 @@ def test_cells_and_lines_survive_any_cut_into_pieces(tmp_path, monkeypatch, seed
     assert [note for chunk in chunks for note in chunk.ids[1].to_pylist()] == list(notes.values())
 
 
-@pytest.mark.parametrize("form", ["clean", "crlf", "utf-16", "empty rows", "quoted decimal commas"])
+@pytest.mark.parametrize(
+    "form", ["clean", "crlf", "utf-16", "empty rows", "quoted decimal commas", "single spaces"]
+)
 def test_common_forms_stay_on_the_fast_parser(tmp_path, monkeypatch, form):
     monkeypatch.delattr(delimited.DelimitedSource, "_parse_irregular")
     assert values(save(tmp_path, SAME_TABLE[form])) == VALUES

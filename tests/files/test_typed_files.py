@@ -1,4 +1,6 @@
 import datetime as dt
+import gzip
+import uuid
 import zipfile
 from decimal import Decimal
 
@@ -9,10 +11,12 @@ import pyarrow.parquet as pq
 import pytest
 from file_samples import COLUMNS, VALUES, save, streamed, values
 
-from sksurv_bayes._files import parquet, workbook
+from sksurv_bayes._files import source
 from sksurv_bayes._files.errors import FileError
-from sksurv_bayes._files.reading import read_chunks, read_table
+from sksurv_bayes._files.formats import workbook
+from sksurv_bayes._files.reading import read_table
 from sksurv_bayes._files.schema import Column
+from sksurv_bayes._files.streaming import read_chunks
 
 ROWS = [list(VALUES), *zip(*VALUES.values(), strict=True)]
 
@@ -49,11 +53,11 @@ def save_workbook(folder, formats=None, **sheets):
     ],
 )
 def test_parquet_types_give_the_clean_table(tmp_path, monkeypatch, changes):
-    monkeypatch.setattr(parquet, "BLOCK_ROWS", 2)
+    monkeypatch.setattr(source, "BLOCK_ROWS", 2)
     path = save_parquet(tmp_path, **changes)
     assert values(path) == VALUES
     assert streamed(path)[0].to_dict("list") == VALUES
-    assert list(read_chunks(path, COLUMNS))[-1].bytes_read == path.stat().st_size
+    assert list(read_chunks(path, COLUMNS))[-1].progress == 1
 
 
 @pytest.mark.parametrize("ids", [[7, None, 10**15], [7.0, float("nan"), 1e15]])
@@ -136,3 +140,84 @@ def test_workbook_that_unpacks_past_the_limit(tmp_path, monkeypatch):
         archive.writestr("padding", bytes(2**21))
     with pytest.raises(FileError, match="unpacks to 2 MiB"):
         values(path)
+
+
+def test_formula_without_a_result_is_an_error_where_it_is_needed(tmp_path):
+    rows = [[*row, "=1+1"] for row in ROWS] + [["Total", "=SUM(B2:B4)"]]
+    assert values(save_workbook(tmp_path, data=rows)) == VALUES
+    rows[2][1] = "=8+8.5"
+    with pytest.raises(FileError, match="Row 3, column 'time': .*formula with no stored result"):
+        read_table(save_workbook(tmp_path, data=rows), [Column("time", "upper_bound")])
+
+
+def test_each_row_of_a_merged_cell_has_its_value(tmp_path):
+    book = openpyxl.Workbook()
+    for row in ROWS:
+        book.active.append(row)
+    for cells in ("A2:A3", "E3:E4"):
+        book.active.merge_cells(cells)
+    book.save(tmp_path / "table")
+    assert values(tmp_path / "table") == VALUES
+
+
+def test_a_stray_cell_cannot_take_all_the_memory(tmp_path):
+    book = openpyxl.Workbook()
+    book.active["A1"] = book.active["XFD100000"] = 1
+    book.save(tmp_path / "table")
+    with pytest.raises(FileError, match="spans 100,000 rows and 16,384 columns"):
+        values(tmp_path / "table")
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        [dt.date(2020, 1, 2), dt.date(2021, 3, 4)],
+        [dt.datetime(2020, 1, 2), dt.datetime(2021, 3, 4)],
+        [dt.datetime(2020, 1, 2), dt.datetime(2021, 3, 4, 5, 6)],
+        [dt.datetime(2020, 1, day, tzinfo=dt.timezone(dt.timedelta(hours=1))) for day in (1, 2)],
+        [Decimal("1.500"), Decimal("7.000")],
+        [uuid.UUID(int=10**30), uuid.UUID(int=11**30)],
+    ],
+    ids=lambda labels: str(labels[1]),
+)
+def test_a_label_is_the_same_in_every_format(tmp_path, labels):
+    frame, paths = pd.DataFrame({"g": labels, "x": 1}), [tmp_path / "csv", tmp_path / "parquet"]
+    frame.to_csv(paths[0], index=False)
+    if isinstance(labels[0], uuid.UUID):
+        frame["g"] = pd.array([one.bytes for one in labels], pd.ArrowDtype(pa.binary(16)))
+    frame.to_parquet(paths[1])
+    if not isinstance(labels[0], uuid.UUID) and not getattr(labels[0], "tzinfo", None):
+        paths.append(save_workbook(tmp_path, data=[["g"], *zip(labels, strict=True)]))
+    for fitted_on in paths:
+        known = read_table(fitted_on, [Column("g", "group")]).frame["g"].tolist()
+        assert len(set(known)) == 2
+        for path in paths:
+            assert streamed(path, [Column("g", "group", tuple(known))])[0]["g"].tolist() == known
+
+
+def test_a_category_of_integers_stays_one(tmp_path):
+    pd.DataFrame({"x": 1, "stage": pd.Categorical([10, 2, 1])}).to_parquet(tmp_path / "table")
+    table = read_table(tmp_path / "table", [Column("x")], rest=True)
+    assert table.columns[1] == Column("stage", "category", ("1", "2", "10"))
+
+
+def test_a_folder_is_read_in_order_with_the_columns_of_its_names(tmp_path):
+    frame = pd.DataFrame(VALUES)
+    for row, name in enumerate(
+        ["city=Z%C3%BCrich/part.1", "city=Lyon/part.2", "city=Lyon/part.10"]
+    ):
+        (path := tmp_path / f"{name}.parquet").parent.mkdir(exist_ok=True)
+        frame[row : row + 1].drop(columns="city").convert_dtypes().to_parquet(path)
+    (tmp_path / "_SUCCESS").touch()
+    assert values(tmp_path) == frame.iloc[[1, 2, 0]].to_dict("list")
+    frame.drop(columns="wbc").to_parquet(tmp_path / "other.parquet")
+    with pytest.raises(FileError, match=r"other\.parquet has no column 'wbc'"):
+        values(tmp_path)
+
+
+def test_a_typed_file_may_be_compressed(tmp_path):
+    for content in (
+        save_parquet(tmp_path).read_bytes(),
+        save_workbook(tmp_path, a=ROWS).read_bytes(),
+    ):
+        assert values(save(tmp_path, gzip.compress(content))) == VALUES

@@ -1,28 +1,33 @@
 """The command ``report``: one page that a clinician can read. Each module writes a section."""
 
 from argparse import Namespace
-from pathlib import Path
 
 from sksurv_bayes import __version__
-from sksurv_bayes._cli.console import check_output
+from sksurv_bayes._cli.console import check_output, show_bytes
+from sksurv_bayes._cli.reading import name_of
 from sksurv_bayes._cli.report import checks, cohort, details, effects, opening
 from sksurv_bayes._cli.report.page import Page
 from sksurv_bayes._cli.report.study import Study
 from sksurv_bayes._files.atomic import atomic_write
+from sksurv_bayes._files.options import STANDARD_STREAM
 
 
 def run(arguments: Namespace) -> None:
     """Write the page."""
     check_output(arguments.output, arguments.data, arguments.model)
-    page = Page(f"Survival model {Path(arguments.model).name}")
+    page = Page(f"Survival model {name_of(arguments.model)}")
     study = Study.read(arguments)
     opening.write(page, study, arguments.warnings)
     for cause in study.causes:
         effects.write(page, study, cause)
     cohort.write(page, study)
+    cohort.write_remarks(page, study, arguments.remarks.all())
     for cause in study.causes if study.y is not None else ():
         checks.write(page, study, cause)
     details.write(page, study, arguments.command_line)
     page.add("footer", f"Made by sksurv-bayes {__version__}.")
+    if arguments.output == STANDARD_STREAM:
+        show_bytes(page.html().encode())
+        return
     with atomic_write(arguments.output) as file:
         file.write(page.html().encode())

@@ -29,6 +29,18 @@ def write(page: Page, study: Study) -> None:
             _add_curves(page, study, cause)
 
 
+def write_remarks(page: Page, study: Study, remarks: list[str]) -> None:
+    """Say what was skipped, merged, guessed or dropped, in the fit's file and in this one."""
+    of_fit = study.notes.get("remarks", [])
+    for title, found in {
+        f"How {study.notes.get('data')} was read for the fit": of_fit,
+        f"How {study.file_name} was read for this report": [x for x in remarks if x not in of_fit],
+    }.items():
+        if found:
+            page.add("h3", title)
+            page.remarks(found)
+
+
 def _follow_up(study: Study) -> dict[str, str]:
     outcomes = {cause: study.outcome_of(cause) for cause in study.causes}
     first, facts = next(iter(outcomes.values())), {"Rows": f"{len(study.y):,}"}

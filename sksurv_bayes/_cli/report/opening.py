@@ -63,10 +63,14 @@ def _outcome(study: Study) -> str:
 def _time(study: Study) -> str:
     columns = study.outcome.columns if study.outcome else {}
     source = next((f"column “{columns[x].name}”" for x in ("time", "lower") if x in columns), None)
+    if "start" in columns:
+        source = f"the date in “{columns['start'].name}”"
     if study.unit is None:
         text = f"In the unit of {source or 'the training times'}. To name it, give --time-unit."
     else:
         text = f"In {study.unit}{f', from {source}' if source else ''}."
+    if "censoring_time" in columns:
+        text += f" Rows with no event end at “{columns['censoring_time'].name}”."
     return text + (f" Rows enter at “{columns['entry'].name}”." if "entry" in columns else "")
 
 

@@ -1,21 +1,22 @@
 """The model and the rows that a report is about."""
 
 from argparse import Namespace
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from sksurv_bayes._canvas import at_time, percent
+from sksurv_bayes._cli.console import UsageError, tell_remarks
 from sksurv_bayes._cli.inputs import Inputs
 from sksurv_bayes._cli.outcome import OutcomeColumns
+from sksurv_bayes._cli.reading import name_of, read_options
 from sksurv_bayes._cli.saved import open_model
 from sksurv_bayes._design.outcome import Outcome, read_outcome
 from sksurv_bayes._estimators.competing import one_cause
 from sksurv_bayes._estimators.fitted import Fitted, unwrap_causes
-from sksurv_bayes._files.reading import ReadOptions, Table, read_table
+from sksurv_bayes._files.reading import Table, read_table
 from sksurv_bayes._scoring.inputs import first_cause
 from sksurv_bayes._scoring.table import models_by_cause
 from sksurv_bayes._typing import Floats, Ints
@@ -46,8 +47,11 @@ class Study:
         """Open the model and the data."""
         outcome = OutcomeColumns.from_arguments(arguments)
         model, notes = open_model(arguments)
-        if outcome is None and notes is not None:
-            outcome = OutcomeColumns.from_plain(notes["outcome"])
+        fitted_to = OutcomeColumns.from_plain(notes["outcome"]) if notes else None
+        outcome, unit = outcome or fitted_to, _unit(arguments.time_unit, fitted_to)
+        if outcome is not None:
+            outcome = _with_codes_of(fitted_to, outcome).in_unit(unit)
+            unit = outcome.unit
         inputs = Inputs.of(model, notes)
         table = read_table(
             arguments.data,
@@ -55,18 +59,20 @@ class Study:
             drop_missing=arguments.drop_missing,
             # With the option, fit drops every incomplete row.
             may_be_missing=() if notes and arguments.drop_missing else inputs.may_be_missing(),
-            options=ReadOptions(arguments.encoding, arguments.decimal, arguments.sheet),
+            harmless_gaps=outcome.harmless_gaps if outcome else None,
+            options=read_options(arguments, notes and notes.get("date_order")),
         )
+        tell_remarks(arguments.remarks)
         if outcome and (None in unwrap_causes(model)) == ("cause" in outcome.columns):
             raise ValueError(
                 "A model of competing risks needs --cause, and any other model does not."
             )
+        if outcome:
+            outcome.review(table, arguments.remarks)
         y = outcome.target(table.frame) if outcome else None
         weights = outcome.weights(table.frame) if outcome else None
-        rows = Path(arguments.data).name, table, outcome, inputs.table(table.frame), y, weights
-        return cls(
-            model, notes or {}, *rows, arguments.level, arguments.time_unit, arguments.horizon
-        )
+        rows = name_of(arguments.data), table, outcome, inputs.table(table.frame), y, weights
+        return cls(model, notes or {}, *rows, arguments.level, unit, arguments.horizon)
 
     @cached_property
     def causes(self) -> dict[Any, Fitted]:
@@ -124,6 +130,20 @@ class Study:
     def time(self, value: float) -> str:
         """Write a time with its unit."""
         return at_time(value, self.unit)
+
+
+def _unit(given: str | None, fitted_to: OutcomeColumns | None) -> str | None:
+    stored = fitted_to.unit if fitted_to else None
+    if given and stored and given.lower().removesuffix("s") != stored.lower().removesuffix("s"):
+        raise UsageError(f"The model's times are in {stored}, so --time-unit cannot be {given}.")
+    return stored or given
+
+
+def _with_codes_of(fitted_to: OutcomeColumns | None, outcome: OutcomeColumns) -> OutcomeColumns:
+    """Keep the fit's codes for missing values, in columns that are named again."""
+    codes = {one.name: one.missing for one in fitted_to.columns.values()} if fitted_to else {}
+    columns = {role: replace(x, missing=codes.get(x.name)) for role, x in outcome.columns.items()}
+    return replace(outcome, columns=columns)
 
 
 def titled(cause: Any, heading: str) -> str:

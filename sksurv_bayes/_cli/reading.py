@@ -1,0 +1,29 @@
+"""The options about reading DATA."""
+
+from argparse import Namespace
+from collections import defaultdict
+from pathlib import Path
+
+from sksurv_bayes._files.options import STANDARD_STREAM, ReadOptions
+
+
+def read_options(arguments: Namespace, date_order: str | None = None) -> ReadOptions:
+    """Collect them. `date_order` is the model's, for when none is given."""
+    missing = defaultdict[str | None, tuple[str, ...]](tuple)
+    for entry in [""] if arguments.missing == [] else arguments.missing or ():
+        column, _, code = entry.rpartition("=")
+        missing[column or None] += (code,) if code else ()
+    return ReadOptions(
+        arguments.encoding,
+        arguments.decimal,
+        arguments.sheet,
+        None if arguments.row_names is None else arguments.row_names == "yes",
+        getattr(arguments, "date_order", None) or date_order,
+        dict(missing),
+        arguments.remarks,
+    )
+
+
+def name_of(path: str) -> str:
+    """Name a file without its folder."""
+    return "standard input" if path == STANDARD_STREAM else Path(path).name
