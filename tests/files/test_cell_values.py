@@ -85,6 +85,11 @@ def test_delimiter_or_another_column_shows_the_decimal_mark(tmp_path, text):
     assert table.frame["x"].tolist() == [1.234]
 
 
+def test_a_point_beside_hundreds_may_separate_thousands(tmp_path):
+    with pytest.raises(FileError, match="may hold decimals or thousands"):
+        read_table(save(tmp_path, "x,y\n1.655,1\n834,1\n"), [Column("x")])
+
+
 @pytest.mark.parametrize("decimal", ".,")
 def test_numbers_are_read_to_the_last_bit(tmp_path, decimal):
     rng = np.random.default_rng(0)

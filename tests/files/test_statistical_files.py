@@ -118,7 +118,7 @@ def test_a_data_frame_keeps_its_types(name):
 def test_r_files_that_cannot_be_read_are_refused(monkeypatch):
     with pytest.raises(FileError, match="'matrix' holds lists or a matrix"):
         read_table(FROM_R / "types.rds", [Column("matrix")])
-    with pytest.raises(FileError, match="'table', 'other' all have these columns.*--sheet"):
+    with pytest.raises(FileError, match=r"'table', 'other' all have these columns.*--sheet"):
         read_table(FROM_R / "two_frames.RData", [Column("count")])
     with pytest.raises(FileError, match="more than the limit"):
         read_table(FROM_R / "sequence.rds", [])

@@ -146,7 +146,7 @@ def test_formula_without_a_result_is_an_error_where_it_is_needed(tmp_path):
     rows = [[*row, "=1+1"] for row in ROWS] + [["Total", "=SUM(B2:B4)"]]
     assert values(save_workbook(tmp_path, data=rows)) == VALUES
     rows[2][1] = "=8+8.5"
-    with pytest.raises(FileError, match="Row 3, column 'time': .*formula with no stored result"):
+    with pytest.raises(FileError, match=r"Row 3, column 'time': .*formula with no stored result"):
         read_table(save_workbook(tmp_path, data=rows), [Column("time", "upper_bound")])
 
 

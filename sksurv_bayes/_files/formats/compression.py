@@ -25,11 +25,17 @@ _STEP = 2**20
 _DAMAGE = (EOFError, OSError, lzma.LZMAError, pa.ArrowException, zipfile.BadZipFile, zlib.error)
 
 
-class _Kept(io.RawIOBase):
-    """Arrow closes the file that it reads, and this keeps that from ours."""
+class Borrowed(io.RawIOBase):
+    """Reads a file from where it stands, and leaves it open. Arrow would close it."""
 
-    def __init__(self, file: io.BufferedReader) -> None:
-        self.read = file.read  # type: ignore[method-assign]
+    def __init__(self, file: Any) -> None:
+        self._file = file
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        return int(self._file.readinto(buffer))
 
 
 def _only_member(file: io.BufferedReader) -> Any:
@@ -61,7 +67,7 @@ _OPENERS: dict[bytes, Callable[[Any], Any]] = {
     rb"BZh[1-9]1AY&SY": bz2.BZ2File,
     rb"\xfd7zXZ": lzma.LZMAFile,
     rb"\x28\xb5\x2f\xfd": lambda file: pa.CompressedInputStream(
-        pa.PythonFile(_Kept(file), "r"), "zstd"
+        pa.PythonFile(Borrowed(file), "r"), "zstd"
     ),
     ZIP: _only_member,
 }

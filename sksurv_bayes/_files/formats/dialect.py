@@ -132,7 +132,9 @@ def _best_trial(lines: list[str], wanted: Sequence[str]) -> _Trial:
     # Spaces are in titles and names too, so they separate only where nothing else does.
     spaced = trial(Dialect(" "))
     body = [row.cells for row in spaced.records[spaced.header.body :]]
-    if len(set(map(len, body))) > 1 or not all([*spaced.header.names, *(row[0] for row in body)]):
+    names = spaced.header.names
+    widths = {*map(len, body), *([] if all(names[:1]) else [len(names)])}
+    if len(widths) > 1 or not all([*names[1:], *(row[0] for row in body)]):
         spaced = trial(Dialect(" ", is_aligned=True))
     is_alone = len(best.header.names) == 1 or not best.header.n_found
     return spaced if is_alone and spaced.header.n_found > best.header.n_found else best

@@ -33,7 +33,7 @@ def open_source(
         return
     with ExitStack() as stack:
         if path == STANDARD_STREAM:
-            file: Any = io.BufferedReader(_Unseekable(sys.stdin.buffer))
+            file: Any = io.BufferedReader(compression.Borrowed(sys.stdin.buffer))
         else:
             file = stack.enter_context(Path(path).open("rb"))
         if compression.could_be_packed(file.peek(_START)):
@@ -55,19 +55,6 @@ def open_source(
             yield statistical.StatisticalSource(_seekable(file, stack), kind, Path(path), options)
         else:
             yield DelimitedSource(file, wanted, options, progress)
-
-
-class _Unseekable(io.RawIOBase):
-    """Standard input, which need not stand at its start and is not ours to close."""
-
-    def __init__(self, stream: Any) -> None:
-        self._stream = stream
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        return int(self._stream.readinto(buffer))
 
 
 def _seekable(file: io.BufferedReader, stack: ExitStack) -> Any:

@@ -95,9 +95,13 @@ class StatisticalSource(Source):
         while rows := self._file.read(n_rows * width):
             if b"HEADER RECORD*******MEMB" in rows:
                 raise FileError("The transport file holds several tables. Export the one alone.")
-            if rows[len(rows) // width * width :].strip(b" \0"):
+            # Spaces fill the last card, and would be read as rows.
+            filled = len(rows.rstrip(b" ")) if self._file.tell() == self._size else len(rows)
+            n_filled = -(-max(filled, len(rows) - _CARD + 1) // width)
+            if n_filled * width > len(rows):
                 raise _damaged("it ends in the middle of a row")
-            yield io.BytesIO(header + card + rows), {}, self._file.tell() / self._size
+            piece = io.BytesIO(header + card + rows)
+            yield piece, {"row_limit": n_filled}, self._file.tell() / self._size
 
     def _cells(self, name: str, values: Sequence[Any]) -> pa.Array:
         kind = self._meta.readstat_variable_types[name]

@@ -127,7 +127,7 @@ class Surroundings:
                 is_sparse and self._is_note(rows[at], widths)
             ):
                 start = at
-            elif not is_sparse:
+            elif len(rows[at]) in widths and (len(filled) > 1 or is_number_or_date(filled[0][1])):
                 break
         for line, row in tail[start:]:
             if not is_empty(row):
@@ -136,17 +136,26 @@ class Surroundings:
 
     def _is_total(self, row: Row, above: Sequence[Row], labels: Collection[str]) -> bool:
         at, word = _filled(row)[0]
-        if not _TOTAL.fullmatch(word) or word in labels:
+        if not _TOTAL.fullmatch(word):
             return False
-        # As a label, it would be on other rows too.
-        others = [other for other in self._sample if list(other) != list(row)]
-        return word not in _column([*others, *above], at)
+        others = [*(other for other in self._sample if other != row), *above]
+        if _has_numbers(column := _column(others, at)):
+            return True
+        if word in column or (word in labels and all(cell in labels for cell in column)):
+            return False
+        # Total is a kind of surgery too. A row of sums has blanks, or tops every column.
+        numbers = [(at, cell) for at, cell in _filled(row) if is_number_or_date(cell)]
+        return (
+            "total" not in word.lower()
+            or sum(bool(cell.strip()) for cell in row) < len(self._names)
+            or all(_size(x) > max(map(_size, _column(others, at)), default=0) for at, x in numbers)
+        )
 
     def _is_note(self, row: Row, widths: Collection[int]) -> bool:
         (at, text), *others = _filled(row)
         column = _column([one for one in self._sample if len(one) in widths and one != row], at)
         if _NOTE.fullmatch(text):
-            return not any(map(_NOTE.fullmatch, column))
+            return len(row) not in widths or not any(map(_NOTE.fullmatch, column))
         if is_number_or_date(text) or (others and len(row) in widths):
             return False
         is_prose = text.count(" ") > 1 and not any(" " in cell for cell in column)
@@ -170,6 +179,12 @@ def _filled(row: Row) -> list[tuple[int, str]]:
 
 def _column(rows: Sequence[Row], at: int) -> list[str]:
     return [cell for _, cell in _filled([row[at] for row in rows if at < len(row)])]
+
+
+def _size(cell: str) -> float:
+    """Roughly, whichever the decimal mark is."""
+    digits = re.match(r"\d*", re.sub(r"[.,' ](?=\d{3}\b)", "", cell))
+    return float(digits[0] or 0) if digits else 0.0
 
 
 def _has_numbers(column: Sequence[str]) -> bool:

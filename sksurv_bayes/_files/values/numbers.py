@@ -51,7 +51,8 @@ class NumberFormat:
             return
         self.proven = shows_mark(*texts) or self.shown
         self.is_sure = self.proven is not None
-        if not self.is_sure and self.usual and any(holds(text, self.usual) for text in texts):
+        marked = [text for text in texts if self.usual and holds(text, self.usual)]
+        if not self.is_sure and marked and not any(map(_suggests_thousands, marked)):
             self.proven = self.usual
 
     def parse(self, cells: pa.Array, missing: Collection[str]) -> tuple[Floats, Bools]:
@@ -146,6 +147,11 @@ def _count_proofs(text: pa.Array, mark: str) -> int:
     if holds(text, other):
         return int(np.sum(matches(text, rf"\s*{_grouped(other)}[{other}]\d{{3}}\s*")))
     return 0
+
+
+def _suggests_thousands(text: pa.Array) -> bool:
+    """Whether a column has values such as 1.655 beside whole numbers in the hundreds."""
+    return bool(matches(text, _ambiguous(".")).any() and matches(text, r"\s*-?[1-9]\d\d\s*").any())
 
 
 def _as_floats(cells: pa.Array) -> Floats:
