@@ -122,7 +122,7 @@ def _read_cells(
             for at, name in enumerate(source.names):
                 if at not in taken and name and not _NO_NAME.fullmatch(name):
                     others.append(name)
-                elif at not in taken and (name or at):  # A blank first name heads an index.
+                elif at not in taken and (at or not source.has_row_names):
                     which = quote(name) if name else at + 1
                     remark = f"Skipped column {which}, which has no name of its own."
                     options.remarks.add(remark, "skipped columns")

@@ -46,6 +46,7 @@ class Source(ABC):
     """An open table."""
 
     names: list[str]
+    has_row_names = False  # Then the first column is those, and has been remarked on.
     unit = "Row"  # What a user calls a position in it.
     usual_decimal: str | None = "."  # The mark to assume when no wanted number shows which it is.
     shown_decimal: str | None = None  # The mark that its other numbers show.

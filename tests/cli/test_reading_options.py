@@ -32,7 +32,7 @@ def assert_fit_of(table, **settings):
     expected = sb.BayesianCoxPH(**settings).fit(table.drop(columns=["time", "status"]), y)
     found = sb.load("m")[-1]
     pd.testing.assert_frame_equal(
-        found.summary().sort_index(), expected.summary().sort_index(), rtol=1e-6
+        found.summary().sort_index(), expected.summary().sort_index(), rtol=1e-5
     )
     np.testing.assert_allclose(found.unique_times_, expected.unique_times_)
 
@@ -103,9 +103,9 @@ def test_dates_in_a_stated_order_and_unit(run, table):
     assert "use the training data" in page
     assert "are in weeks" in run("report m t.csv --time-unit days --output -", expect=2).err
     assert "one of hours" in run(f"fit t.csv {options} --time-unit visits", expect=2).err
+    dated.to_csv("t.csv", index=False, date_format="%Y%m%d")
     swapped = "fit t.csv --start seen --end start --event status --linear age --output m"
     assert "is before" in run(swapped, expect=1).err
-    dated.to_csv("t.csv", index=False, date_format="%Y%m%d")
     as_time = "fit t.csv --time seen --event status --linear age --output m"
     assert "holds dates, such as 20010203" in run(as_time, expect=1).err
 

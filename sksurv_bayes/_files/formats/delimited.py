@@ -41,6 +41,7 @@ class DelimitedSource(Source):
         layout = detect_layout(lines, wanted.names, options)
         self.names, self._dialect = layout.names, layout.dialect
         self._usual_width, self._widths = layout.usual_width, layout.widths
+        self.has_row_names = layout.has_row_names
         check_width(max(self._widths))
         delimiter = self._dialect.delimiter
         self.usual_decimal = "." if delimiter == "," or len(self.names) == 1 else None

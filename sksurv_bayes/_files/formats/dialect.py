@@ -70,6 +70,7 @@ class Layout(NamedTuple):
     sample: list[list[str]]
     usual_width: int
     widths: set[int]
+    has_row_names: bool
 
 
 class _Trial(NamedTuple):
@@ -94,7 +95,7 @@ def detect_layout(lines: list[str], wanted: Sequence[str], options: ReadOptions)
     stated = len(top[header.position].cells)
     tally = Counter(len(row.cells) for row in body if len(row.cells) >= len(names))
     usual = max(tally, key=tally.__getitem__, default=max(stated, len(names)))
-    widths = {len(names), stated, usual}
+    widths, named = {len(names), stated, usual}, None
     if tally[stated + 1] and (usual == stated + 1 or options.row_names):
         longer = [row for row in body if len(row.cells) == stated + 1]
         named = options.row_names
@@ -104,7 +105,8 @@ def detect_layout(lines: list[str], wanted: Sequence[str], options: ReadOptions)
             options.remarks.add(_ROW_NAMES if named else _PADDING)
         if named:
             names, usual, widths = ["", *names], stated + 1, {stated + 1}
-    return Layout(dialect, names, top, header.position, [row.cells for row in body], usual, widths)
+    sample = [row.cells for row in body]
+    return Layout(dialect, names, top, header.position, sample, usual, widths, bool(named))
 
 
 _ROW_NAMES = (
@@ -131,10 +133,10 @@ def _best_trial(lines: list[str], wanted: Sequence[str]) -> _Trial:
         return best
     # Spaces are in titles and names too, so they separate only where nothing else does.
     spaced = trial(Dialect(" "))
-    body = [row.cells for row in spaced.records[spaced.header.body :]]
     names = spaced.header.names
+    body = [x.cells for x in spaced.records[spaced.header.body :] if len(x.cells) >= len(names)]
     widths = {*map(len, body), *([] if all(names[:1]) else [len(names)])}
-    if len(widths) > 1 or not all([*names[1:], *(row[0] for row in body)]):
+    if len(widths) != 1 or not body or not all([*names[1:], *(row[0] for row in body)]):
         spaced = trial(Dialect(" ", is_aligned=True))
     is_alone = len(best.header.names) == 1 or not best.header.n_found
     return spaced if is_alone and spaced.header.n_found > best.header.n_found else best

@@ -22,7 +22,10 @@ _NUMBER_OR_DATE = re.compile(
     r"[-+<>=~\u2212\u2264\u2265 ]*[\d.,'\s]*\d[.,]?(?:[eE][+-]?\d+)? ?%?"
     r"|\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}.*|\d\d[A-Za-z]{3}\d\d.*"
 )
-_UNIT = re.compile(r"(?i)[(\[].*[)\]]|\S+/\S+|%|(?:in )?(?:day|week|month|year|yr)s?|kg|cm|mm|mmhg")
+_UNIT = re.compile(
+    r"(?i)[(\[].*[)\]]|\S+/\S+|[%$€£]|°[cf]|(?:in )?(?:hour|day|week|month|year|yr)s?"
+    r"|[kmµ]?g|[cm]m|ml|mmhg|bpm|usd|eur|gbp"
+)
 _TOTAL = re.compile(
     r"(?i)(?:grand |overall )?(?:totals?|totale|totaal|sum|summe|gesamt|mean|average|median)\b"
     r"[^\d]*(?:\(n ?= ?\d+\))?"
