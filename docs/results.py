@@ -7,6 +7,7 @@ image straight after either is the figure that it draws.
 import ast
 import contextlib
 import io
+import os
 import re
 import sys
 import tempfile
@@ -15,6 +16,8 @@ from pathlib import Path
 import matplotlib as mpl
 import matplotlib.pyplot as plt
 import pandas as pd
+
+os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"  # The manual's code uses no network.
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(

@@ -34,6 +34,7 @@ def scratch_folder(tmp_path, monkeypatch):
     plt.close("all")
 
 
+@pytest.mark.filterwarnings("ignore:::mlflow.*")  # Its import warns of its own code.
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_page(page):
     namespace = {"__name__": "__main__"}

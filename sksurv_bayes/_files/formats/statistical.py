@@ -117,7 +117,7 @@ class StatisticalSource(Source):
                 formats = self._read(str(beside), "sas7bcat")[1].value_labels
                 self._options.remarks.add(f"Value labels are from {quote(beside.name)}.")
                 used = self._meta.variable_to_label.items()
-                return {name: formats.get(re.sub(r"[\d.]+$", "", one)) for name, one in used}
+                return {name: formats.get(one) for name, one in used}
         return {}
 
     def _read(self, file: Any, kind: str, **arguments: Any) -> Any:
