@@ -18,6 +18,7 @@ from sksurv_bayes._cli.outcome import CENSORING_TIME_ADVICE, FORMS_IN_WORDS, Out
 from sksurv_bayes._cli.reading import name_of, read_options
 from sksurv_bayes._cli.saved import write_model
 from sksurv_bayes._cli.summary import as_text
+from sksurv_bayes._description.facts import references_of
 from sksurv_bayes._estimators.base import takes_intervals
 from sksurv_bayes._files import schema
 from sksurv_bayes._files.errors import (
@@ -94,6 +95,7 @@ def run(arguments: Namespace) -> None:
         fit_weighted(model, X, y, weights)
     except ValueError as error:
         raise ValueError(_by_line(str(error), X.index)) from error
+    _check_references(model, columns)
     notes["warnings"] = list(arguments.warnings)
     notes["columns"] = schema.to_plain(_read_by_auto(model, columns) if is_auto else columns)
     if arguments.cv is not None:
@@ -112,6 +114,8 @@ def run(arguments: Namespace) -> None:
 def _read(
     arguments: Namespace, outcome: OutcomeColumns, aside: list[Column], wanted: ModelColumns
 ) -> Table:
+    # A label that the formula names must keep that spelling.
+    quoted = frozenset(text for _, text in re.findall(r"([\"'])(.*?)\1", arguments.formula or ""))
     try:
         return read_table(
             arguments.data,
@@ -121,7 +125,7 @@ def _read(
             drop_missing=arguments.drop_missing,
             raw_from=len(aside) if arguments.estimator == "auto" else None,
             harmless_gaps=outcome.harmless_gaps,
-            options=read_options(arguments),
+            options=replace(read_options(arguments), preferred=quoted),
         )
     except MissingValueError as error:
         if outcome.lone_end not in error.names:
@@ -131,6 +135,15 @@ def _read(
         if wanted.formula is None or error.name not in wanted.formula.columns:
             raise
         raise wanted.formula.source.error(str(error), wanted.formula.columns[error.name]) from None
+
+
+def _check_references(model: Any, columns: list[Column]) -> None:
+    used = references_of(first_cause(model))
+    for column in (one for one in columns if one.reference is not None and one.name in used):
+        if column.levels and str(used[column.name]) != column.levels[0]:
+            raise UsageError(
+                f"--formula and --reference differ for {quote(column.name)}. Give one."
+            )
 
 
 def _read_by_auto(model: Any, columns: list[Column]) -> list[Column]:

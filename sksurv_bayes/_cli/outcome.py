@@ -1,9 +1,7 @@
 """The columns of a file that make up the outcome."""
 
-import math
 import warnings
 from argparse import Namespace
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,17 +11,15 @@ from numpy.typing import NDArray
 from scipy.stats import fisher_exact
 
 from sksurv_bayes import make_competing_target, make_interval_target, make_target
+from sksurv_bayes._cli import time_checks
 from sksurv_bayes._cli.console import UsageError
-from sksurv_bayes._design.targets import TIE_TOLERANCE
 from sksurv_bayes._files import schema
 from sksurv_bayes._files.errors import FileError, quote, quote_all
 from sksurv_bayes._files.options import Remarks
 from sksurv_bayes._files.reading import Table
 from sksurv_bayes._files.schema import Column, Kind
-from sksurv_bayes._files.values.dates import ORDERS, read_dates
 from sksurv_bayes._files.values.flags import CENSORED_WORDS, code_and_words
 from sksurv_bayes._files.values.spellings import as_numbers_if_all_are
-from sksurv_bayes._text import count
 from sksurv_bayes._typing import Bools, Floats
 from sksurv_bayes.exceptions import DataWarning
 
@@ -50,8 +46,6 @@ FORMS_IN_WORDS = (
 )
 CENSORING_TIME_ADVICE = "If censored rows have their time in another column, give --censoring-time."
 _DAYS_IN = {"hours": 1 / 24, "days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
-# Of so many whole numbers of eight digits, this share does not spell dates by chance.
-_SAMPLE, _NEARLY_ALL = 1000, 0.9
 _CHANCE = 0.01  # Below this, rows that were dropped differ from the others by more than chance.
 
 
@@ -132,13 +126,12 @@ class OutcomeColumns:
         entry = found.get("entry")
         if "lower" in found:
             lower, upper = found["lower"], found["upper"].fillna(np.inf)
-            _refuse(_later(lower, upper), lower, "is after", upper)
-            _check_entry(entry, lower, ~_later(upper, lower))
+            time_checks.check_interval(entry, lower, upper)
             return make_interval_target(lower, upper, entry)
         time, events = found["time" if "time" in found else "end"], self._events(frame) == 1
         if "censoring_time" in found:
             time = time.where(events | found["censoring_time"].isna(), found["censoring_time"])
-        _check_entry(entry, time, events)
+        time_checks.check_entry(entry, time, events)
         if "cause" in self.columns:
             causes, censored = self._causes(frame[self.columns["cause"].name])
             return make_competing_target(time, causes, entry, censored)
@@ -184,11 +177,11 @@ class OutcomeColumns:
         found = {role: frame[self.columns[role].name] for role in _TIMES if role in self.columns}
         if "start" not in self.columns:
             for times in found.values():
-                _refuse_dates(times)
+                time_checks.refuse_dates(times)
             return found
         start = frame[self.columns["start"].name]
         for dates in found.values():
-            _refuse((dates < start).to_numpy(), dates, "is before", start, _as_date)
+            time_checks.check_start(start, dates)
         days = _DAYS_IN[self.unit or "days"]
         return {role: (dates - start).rename(dates.name) / days for role, dates in found.items()}
 
@@ -218,46 +211,3 @@ class OutcomeColumns:
             warnings.warn(message, DataWarning, stacklevel=2)
         *values, marker = as_numbers_if_all_are([*labels, censored])
         return np.array(values)[column.cat.codes], marker
-
-
-def _later(first: pd.Series, second: pd.Series) -> Bools:
-    return first.to_numpy() > second.to_numpy() * (1 + TIE_TOLERANCE)
-
-
-def _check_entry(entry: pd.Series | None, end: pd.Series, event: Bools) -> None:
-    """Make the targets' own checks first, since here a row is known by its line."""
-    if entry is not None:
-        _refuse(_later(entry, end), entry, "is after", end)
-        _refuse(event & ~_later(end, entry), entry, "leaves no time at risk before", end)
-
-
-def _refuse_dates(times: pd.Series) -> None:
-    values = times[np.isfinite(times) & (times > 0)]
-    if len(values) and values.between(1e6, 1e8).all() and (values % 1 == 0).all():
-        texts = [f"{value:.0f}" for value in values.unique()[:_SAMPLE]]
-        if any(np.isfinite(read_dates(texts, order)).mean() > _NEARLY_ALL for order in ORDERS):
-            raise FileError(
-                f"Column {quote(times.name)} holds dates, such as {texts[0]}, and not lengths of "
-                "time. Name the columns of dates in --start and --end."
-            )
-
-
-def _as_date(days: float) -> str:
-    return str(np.datetime64(math.floor(days), "D"))
-
-
-def _refuse(
-    bad: Bools,
-    first: pd.Series,
-    relation: str,
-    second: pd.Series,
-    write: Callable[[float], str] = "{:g}".format,
-) -> None:
-    if bad.any():
-        at = bad.argmax()
-        raise FileError(
-            f"Line {first.index[at]}: {write(first.iloc[at])} in column {quote(first.name)} "
-            f"{relation} {write(second.iloc[at])} in column {quote(second.name)} "
-            f"({count(bad.sum(), 'row')} in all). Check that the options are not swapped, or "
-            "correct those rows."
-        )

@@ -43,7 +43,8 @@ class Remarks:
 class ReadOptions:
     """What a file may leave ambiguous. None means to go by the file, or to stop and ask.
 
-    `missing` has the spellings of a missing value for some columns, and under None for all.
+    `missing` has the spellings of a missing value for some columns, and under None for all. Of
+    the spellings of one label, a `preferred` one is kept.
     """
 
     encoding: str | None = None
@@ -53,6 +54,7 @@ class ReadOptions:
     date_order: str | None = None
     missing: dict[str | None, tuple[str, ...]] = field(default_factory=dict)
     remarks: Remarks = field(default_factory=Remarks)
+    preferred: frozenset[str] = frozenset()
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):

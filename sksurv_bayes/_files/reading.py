@@ -87,7 +87,7 @@ def read_table(
     for reader, cells in zip(readers, block.cells, strict=True):
         name, found = reader.column.name, rows.converted[reader.column.name]
         _remark_on_meanings(reader, cells, found)
-        column, values = settle_levels(reader, frame[name])
+        column, values = settle_levels(reader, frame[name], options.preferred)
         if column.kind in ("category", "group"):
             frame[name] = values
         settled.append(settle_percent(column, cells, found.values) if column.percent else column)

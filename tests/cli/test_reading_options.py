@@ -76,6 +76,7 @@ def test_the_reference_is_chosen_and_shown(run, table):
     assert_fit_of(table, formula="age + C(disease, reference='PKD')")
     for option, code, message in [
         ("disease=none", 1, "never holds 'none'"),
+        ("disease=PKD --formula C(disease,reference='GN')", 2, "differ for 'disease'"),
         ("disease", 2, "COL=LABEL"),
         ("age=30 --smooth age", 2, "no dummies"),
         ("disease=PKD --estimator auto", 2, "cannot go with"),
@@ -83,6 +84,14 @@ def test_the_reference_is_chosen_and_shown(run, table):
         assert (
             message in run(f"fit t.csv {OUTCOME} --output m --reference {option}", expect=code).err
         )
+
+
+def test_a_label_keeps_the_spelling_that_the_formula_has(run, table):
+    untidy = table.copy()
+    untidy.loc[0, "disease"] = "other"
+    untidy.to_csv("t.csv", index=False)
+    run(f"fit t.csv {OUTCOME} --output m --formula", formula := "I(disease == 'other')")
+    assert_fit_of(table.replace("Other", "other"), formula=formula)
 
 
 def test_dates_in_a_stated_order_and_unit(run, table):

@@ -92,6 +92,7 @@ SURROUNDED = {
     "units": (HEADER + "\n,days,,10^9/L,\n" + BODY, [2]),
     "two rows of names": ("id,Follow-up,,wbc,city\n,time,status,,\n" + BODY, [2]),
     "comments": ("#Id,Time,Status,WBC,City\n#1,1,1,1,1\n" + CLEAN, [1, 2]),
+    "comment in the body": (CLEAN.replace("\n12", "\n# checked\n12"), [4]),
     "repeat": (CLEAN.replace("\n12", f"\n\ufeff{HEADER}\n12"), [4]),
     "footer": (CLEAN + "\nSource: trial office, 2020\n(3 rows)\n", [6, 7]),
     "padded footer": (CLEAN + "* Two were lost,,,,\n", [5]),

@@ -145,6 +145,8 @@ class DelimitedSource(Source):
             elif self._around.is_repeat(line + start, cells):
                 continue
             elif len(cells) not in self._widths or not is_empty(cells[width:]):
+                if self._around.is_aside(line + start, cells):
+                    continue
                 malformed[line + start] = self._wrong_width(len(cells))
             rows.append((line + start, cells))
         return block_of_rows(rows, positions, self._progress(), malformed), "".join(lines[done:])

@@ -24,7 +24,7 @@ _NUMBER_OR_DATE = re.compile(
 )
 _UNIT = re.compile(
     r"(?i)[(\[].*[)\]]|\S+/\S+|[%$€£]|°[cf]|(?:in )?(?:hour|day|week|month|year|yr)s?"
-    r"|[kmµ]?g|[cm]m|ml|mmhg|bpm|usd|eur|gbp"
+    r"|[kmµ]?g|[cm]m|ml|mmhg|bpm|usd|eur|gbp|num(?:eric|ber)?|int(?:eger)?|float|double|-{3,}"
 )
 _TOTAL = re.compile(
     r"(?i)(?:grand |overall )?(?:totals?|totale|totaal|sum|summe|gesamt|mean|average|median)\b"
@@ -116,6 +116,12 @@ class Surroundings:
                 "Give every part of the file the same columns, in the same order."
             )
         return False
+
+    def is_aside(self, line: int, row: Row) -> bool:
+        """Whether a row of the body, which has too few or too many cells, is a comment."""
+        if found := row[0].startswith("# ") or row[0] == "#":
+            self._skip(line, row, "a comment")
+        return found
 
     def footer_start(
         self, tail: Sequence[tuple[int, Row]], widths: Collection[int], labels: Collection[str]

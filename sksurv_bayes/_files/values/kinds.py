@@ -1,6 +1,7 @@
 """Settling, from all of a column's cells, what its `Column` leaves open."""
 
 import warnings
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -67,12 +68,14 @@ def settle_percent(column: Column, cells: pa.Array, values: Floats) -> Column:
     return replace(column, percent=found)
 
 
-def settle_levels(reader: ColumnReader, values: pd.Series) -> tuple[Column, pd.Series]:
+def settle_levels(
+    reader: ColumnReader, values: pd.Series, preferred: Collection[str]
+) -> tuple[Column, pd.Series]:
     """Merge and order the labels that are left in `values`, and record those of a category."""
     column = reader.column
     if column.kind not in ("category", "group") or column.levels is not None:
         return column, values
-    values = merge_twins(values.cat.remove_unused_categories(), reader.file.remarks)
+    values = merge_twins(values.cat.remove_unused_categories(), reader.file.remarks, preferred)
     levels = sorted(values.dropna().unique())
     numbers = as_numbers_if_all_are(levels)
     levels = [level for _, level in sorted(zip(numbers, levels, strict=True))]

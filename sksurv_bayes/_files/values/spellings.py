@@ -46,8 +46,8 @@ def as_number(text: str) -> Label:
     return value if exact and math.isfinite(value) else text
 
 
-def merge_twins(values: pd.Series, remarks: Remarks) -> pd.Series:
-    """Give each label of a categorical column the most frequent of its spellings."""
+def merge_twins(values: pd.Series, remarks: Remarks, preferred: Collection[str]) -> pd.Series:
+    """Give each label of a categorical column a `preferred` spelling, or its most frequent."""
     labels, column = values.cat.categories.tolist(), quote(str(values.name))
     keys = pd.Series(_keys(pa.array(labels, pa.string())).to_numpy(zero_copy_only=False))
     twins = defaultdict(list)
@@ -58,7 +58,9 @@ def merge_twins(values: pd.Series, remarks: Remarks) -> pd.Series:
     codes, target = values.cat.codes.to_numpy(), np.append(np.arange(len(labels)), -1)
     counts, every_key, doubtful = np.bincount(codes + 1, minlength=len(target))[1:], set(keys), []
     for places in twins.values():
-        places.sort(key=lambda at: (-counts[at], len(labels[at]), labels[at]))
+        places.sort(
+            key=lambda at: (labels[at] not in preferred, -counts[at], len(labels[at]), labels[at])
+        )
         first, *others = (labels[at] for at in places)
         if all(_are_one(first, other, every_key) for other in others):
             target[places] = places[0]
