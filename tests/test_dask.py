@@ -15,7 +15,8 @@ from sklearn.compose import make_column_transformer
 from sklearn.impute import SimpleImputer
 from sklearn.model_selection import GridSearchCV, KFold, cross_validate
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import OneHotEncoder
+from sklearn.preprocessing import FunctionTransformer, OneHotEncoder
+from sksurv import preprocessing
 
 from sksurv_bayes import BayesianCoxPH, BSplineBasis, CompetingRisks, FrailtyEncoder
 from sksurv_bayes.dask import score_partitions
@@ -168,6 +169,17 @@ def test_objects_that_dask_has_made_text_are_scored_as_they_were(gap, fills):
     ).fit(table, Y)
     table.loc[3, "id"] = 1000
     found = score_partitions(model, dd.from_pandas(table, npartitions=3), [100])
+    assert_scores_match(found.compute(scheduler="sync"), model, table)
+
+
+def test_steps_that_need_text_still_get_it():
+    table = X[["disease"]].astype(str).assign(code=[f"{age:03.0f}" for age in X["age"]])
+    decade = FunctionTransformer(lambda rows: rows["code"].str[1].astype(int).to_frame())
+    steps = make_column_transformer(
+        (decade, ["code"]), (preprocessing.OneHotEncoder(), ["disease"])
+    )
+    model = make_pipeline(steps, BayesianCoxPH()).fit(table, Y)
+    found = score_partitions(model, dd.from_pandas(table, npartitions=2), [100])
     assert_scores_match(found.compute(scheduler="sync"), model, table)
 
 

@@ -18,7 +18,7 @@ from sksurv_bayes._files.errors import FileError, quote, quote_all
 from sksurv_bayes._files.options import Remarks
 from sksurv_bayes._files.reading import Table
 from sksurv_bayes._files.schema import Column, Kind
-from sksurv_bayes._files.values.flags import CENSORED_WORDS, code_and_words
+from sksurv_bayes._files.values.flags import CENSORED_WORDS, parts_of
 from sksurv_bayes._files.values.spellings import as_numbers_if_all_are
 from sksurv_bayes._typing import Bools, Floats
 from sksurv_bayes.exceptions import DataWarning
@@ -191,9 +191,7 @@ class OutcomeColumns:
         wanted = [self.censored] if self.censored is not None else ["0", *CENSORED_WORDS]
         for word in wanted:
             found = [
-                x
-                for x in labels
-                if word.casefold() in (x.casefold(), *code_and_words(x.casefold()))
+                x for x in labels if word.casefold() in (x.casefold(), *parts_of(x.casefold()))
             ]
             if word in labels or len(found) == 1:
                 return word if word in labels else str(found[0])

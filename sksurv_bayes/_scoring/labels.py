@@ -20,7 +20,7 @@ class RawColumns:
 
     `labels` has the known labels of each column of labels, and the `open_ended` among those take
     new ones too. `flags` held only 0 and 1. `gaps` has the mark for a missing value that a step
-    expects, where that is not NaN.
+    expects, where that is not NaN. What a model that `has_own_code` expects is not all known.
     """
 
     names: list[str]
@@ -31,6 +31,7 @@ class RawColumns:
     flags: frozenset[str]
     imputes: bool
     gaps: dict[str, Any]
+    has_own_code: bool
 
     @classmethod
     def of(cls, model: Any) -> "RawColumns":
@@ -60,7 +61,14 @@ class RawColumns:
             frozenset(_by_raw_name(dict.fromkeys(_zero_one_columns(encoding)), names)),
             imputes or get_tags(fitted.estimator).input_tags.allow_nan,
             _by_raw_name(dict(pair for part in parts[::-1] for pair in _gap_marks(part)), names),
+            any(map(_is_own_code, parts)),
         )
+
+
+def _is_own_code(step: Any) -> bool:
+    library = type(step).__module__.partition(".")[0]
+    is_known = library in ("builtins", "sklearn", "sksurv", "sksurv_bayes")
+    return not is_known or getattr(step, "func", None) is not None
 
 
 def _gap_marks(step: Any) -> Iterator[tuple[str, Any]]:

@@ -19,17 +19,18 @@ def restore_types(frame: pd.DataFrame, raw: RawColumns) -> pd.DataFrame:
     for name, series in frame.items():
         if isinstance(series.dtype, pd.StringDtype):
             codes, texts = pd.factorize(series)
-            values = _values(str(name), texts.tolist(), raw.labels.get(str(name)))
+            values, labels = texts.tolist(), raw.labels.get(str(name))
+            if labels is not None:
+                values = _labels(str(name), values, labels)
+            elif not raw.has_own_code:  # That may take digits as text.
+                with suppress(ValueError):
+                    values = [_BOOLEANS[x] if x in _BOOLEANS else float(x) for x in values]
             column = np.array([*values, raw.gaps.get(str(name), np.nan)], dtype=object)[codes]
             restored[name] = pd.Series(column, frame.index, dtype=object)
     return restored
 
 
-def _values(name: str, texts: list[str], labels: list[Label] | None) -> list[Any]:
-    if labels is None:
-        with suppress(ValueError):
-            return [_BOOLEANS[text] if text in _BOOLEANS else float(text) for text in texts]
-        return texts
+def _labels(name: str, texts: list[str], labels: list[Label]) -> list[Any]:
     known = {label: label for label in labels}
     has_numbers = not all(isinstance(label, str) for label in labels)
     values = []

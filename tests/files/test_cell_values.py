@@ -165,7 +165,10 @@ def test_genotypes_stay_apart(tmp_path, codes):
         read_column(tmp_path, codes[1:], Column("x", "category", tuple(codes[:1])))
 
 
-@pytest.mark.parametrize("codes", [["A", "a"], ["Allele A", "Allele a"], ["aB3x", "Ab3X"]])
+@pytest.mark.parametrize(
+    "codes",
+    [["A", "a"], ["Allele A", "Allele a"], ["aB3x", "Ab3X"], ["a" * 60 + "Ct", "a" * 60 + "cT"]],
+)
 def test_labels_that_may_be_codes_stay_apart_with_a_warning(tmp_path, codes):
     with pytest.warns(DataWarning, match="count as different labels"):
         assert read_column(tmp_path, codes).frame["x"].tolist() == codes

@@ -117,6 +117,7 @@ def test_each_line_that_is_not_data_is_skipped_with_a_remark(tmp_path, form):
         "a,<5,high\nb,1,2\nc,2,3\n",
         "a,1,2\nb,2,3\nAnn Lee,,\n",
         "a,1,2\nb,2,3\nc\n",
+        "a,1,2\nb,2,3\nSum Lee,3,4\n",
         "Total,1,2\nPartial,2,3\nTotal,3,5\n",
         "a,1,2\nSource: here,,\nc,2,3\n",
     ],

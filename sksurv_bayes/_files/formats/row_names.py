@@ -39,12 +39,9 @@ def has_row_names(names: Row, rows: Sequence[Row], first_line: str, delimiter: s
     is_padded, is_as_r_writes = is_empty([row[-1] for row in rows]), delimiter in "\t "
     if not is_id and ((counts_rows and len(rows) > 1) or (is_as_r_writes and not is_padded)):
         return True
-    second_repeats = len({row[1] for row in rows}) < len(rows)
-    if (
-        is_padded
-        and (not is_as_r_writes or (is_id and second_repeats))
-        and (is_id or not counts_rows)
-    ):
+    # If R's own ids followed its row names, they would not repeat.
+    is_unlike_r = not is_as_r_writes or (is_id and len({row[1] for row in rows}) < len(rows))
+    if is_padded and is_unlike_r and (is_id or not counts_rows):
         return False
     raise FileError(
         f"Each row has one cell more than the header, so {quote(first[0])} may be a row's name, as "

@@ -18,6 +18,7 @@ Row: TypeAlias = Sequence[str]
 
 FOOTER_ROWS = 200  # The last rows that are looked at.
 _MOST_SUBHEADINGS = 6
+_LONGEST = 200  # The characters of a cell that are looked at, since some patterns are quadratic.
 _NUMBER_OR_DATE = re.compile(
     r"[-+<>=~\u2212\u2264\u2265 ]*[\d.,'\s]*\d[.,]?(?:[eE][+-]?\d+)? ?%?"
     r"|\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}.*|\d\d[A-Za-z]{3}\d\d.*"
@@ -27,8 +28,8 @@ _UNIT = re.compile(
     r"|[kmµ]?g|[cm]m|ml|mmhg|bpm|usd|eur|gbp|num(?:eric|ber)?|int(?:eger)?|float|double|-{3,}"
 )
 _TOTAL = re.compile(
-    r"(?i)(?:grand |overall )?(?:totals?|totale|totaal|sum|summe|gesamt|mean|average|median)\b"
-    r"[^\d]*(?:\(n ?= ?\d+\))?"
+    r"(?i)(?:(?:grand |overall )?total[es]?\b[^\d]*|totaal|summe|sum|gesamt|mean|average|median)"
+    r":? ?(?:\(n ?= ?\d+\))?"
 )
 _NOTE = re.compile(
     r"(?is)[*#\u2020\u2021(\[~^].*[a-z].*|-{3,}.*|.*[a-z]:(?: .*)?|n ?=.*"
@@ -49,7 +50,7 @@ def is_comment(row: Row) -> bool:
 
 def is_number_or_date(cell: str) -> bool:
     """Tell by a cell's shape alone."""
-    return _NUMBER_OR_DATE.fullmatch(cell.strip()) is not None
+    return _NUMBER_OR_DATE.fullmatch(cell.strip()[:_LONGEST]) is not None
 
 
 def count_subheadings(header: Row, below: Sequence[Row]) -> int:
@@ -183,7 +184,7 @@ def _keys(row: Row) -> tuple[str, ...]:
 def _filled(row: Row) -> list[tuple[int, str]]:
     """The cells that hold a value, with their positions."""
     cells = enumerate(map(str.strip, row))
-    return [(at, cell) for at, cell in cells if cell.lower() not in NUMBER_CODES]
+    return [(at, cell[:_LONGEST]) for at, cell in cells if cell.lower() not in NUMBER_CODES]
 
 
 def _column(rows: Sequence[Row], at: int) -> list[str]:

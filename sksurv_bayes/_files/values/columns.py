@@ -85,7 +85,7 @@ class ColumnReader:
         named = {*(self.column.levels or ()), (self.column.event_value or "").casefold()} - {""}
         codes -= named if self.column.missing is None else set()
         labels = [label and label.casefold() for label in as_labels(text).to_pylist()]
-        return [None if not x or flags.code_and_words(x)[1] in codes else x for x in labels]
+        return [x if x and codes.isdisjoint(flags.parts_of(x)) else None for x in labels]
 
     def absent_labels(self, labels: pa.Array) -> Bools:
         """Tell which labels are codes for a missing value. Beside a plus, a dash is a minus."""

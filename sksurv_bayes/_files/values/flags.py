@@ -25,37 +25,41 @@ _WORDS = {
 _CODED = re.compile(r"(-?\d+) ?[:=] ?(.+)")
 
 
-def code_and_words(label: str) -> tuple[str | None, str]:
-    """Split a label such as 1:DECEASED. Value labels are written so too."""
+def parts_of(label: str) -> list[str]:
+    """Split a label such as 1:DECEASED into its code and its words. Value labels are written so."""
     match = _CODED.fullmatch(label)
-    return (match[1], match[2]) if match else (None, label)
+    return list(match.groups()) if match else [label]
 
 
 def meanings(labels: Collection[str], column: Column) -> dict[str, float]:
     """Give 1 or 0 to those `labels`, in lower case, whose meaning is sure."""
     if column.event_value is not None:
-        known = {level: float(level == column.event_value) for level in column.levels or ()}
-        known = {part: value for level, value in known.items() for part in _parts(level)} | known
-        found = {x: known.get(x, known.get(code_and_words(x)[0] or "")) for x in labels}
-        found = {x: known.get(code_and_words(x)[1]) if y is None else y for x, y in found.items()}
-        return {label: value for label, value in found.items() if value is not None}
-    coded = {label: pair for label in labels if (pair := code_and_words(label))[0] is not None}
+        return _stated_meanings(labels, column)
     sure = {x: _WORDS[word] for x in labels if (word := re.sub(r"[.,]0+$", "", x)) in _WORDS}
-    if any(code not in ("0", "1") for code, _ in coded.values()):
-        return sure | {
-            label: _WORDS[words] for label, (_, words) in coded.items() if words in _WORDS
-        }
-    if any(
-        _WORDS.get(words, _WORDS[str(code)]) != _WORDS[str(code)] for code, words in coded.values()
-    ):
-        return sure  # As in 1:alive, where the code says one thing and the word another.
-    return sure | {label: _WORDS[str(code)] for label, (code, _) in coded.items()}
+    coded = {label: match for label in labels if (match := _CODED.fullmatch(label))}
+    by_words = {label: _WORDS[match[2]] for label, match in coded.items() if match[2] in _WORDS}
+    if any(match[1] not in ("0", "1") for match in coded.values()):
+        return sure | by_words
+    by_code = {label: float(match[1]) for label, match in coded.items()}
+    # In 1:alive the code says one thing and the word another.
+    return sure | by_code if by_words.items() <= by_code.items() else sure
+
+
+def _stated_meanings(labels: Collection[str], column: Column) -> dict[str, float]:
+    """A later file may have only the code of 1:dead, or only its word."""
+    known = {
+        spelling: float(level == column.event_value)
+        for spellings in (parts_of, lambda level: [level])  # A whole label wins over a part.
+        for level in column.levels or ()
+        for spelling in spellings(level)
+    }
+    return {x: known[one] for x in labels for one in (*parts_of(x), x) if one in known}
 
 
 def settle_event(column: Column, event: str, labels: Iterable[str]) -> Column:
     """List the labels of a column whose `event` is named, by its label or by its code."""
     levels = sorted(set(labels))
-    found = [event] if event in levels else [x for x in levels if event in _parts(x)]
+    found = [event] if event in levels else [x for x in levels if event in parts_of(x)]
     if len(found) != 1:
         raise FileError(
             f"Column {quote(column.name)} never holds {quote(str(column.event_value))}. "
@@ -70,7 +74,3 @@ def settle_event(column: Column, event: str, labels: Iterable[str]) -> Column:
             stacklevel=2,
         )
     return replace(column, levels=tuple(levels), event_value=found[0])
-
-
-def _parts(label: str) -> list[str]:
-    return [part for part in code_and_words(label) if part]

@@ -42,11 +42,10 @@ def settle(reader: ColumnReader, cells: pa.Array, *, raw: bool = False) -> Colum
         labels = filter(None, reader.flag_labels(reader.distinct(cells)[0]))
         event = as_labels(pa.array([column.event_value]))[0].as_py().casefold()
         return settle_event(column, event, labels)
-    if column.percent == "open":
-        has_signs = column.kind == "number" and percent_signs(cells)[1].any()
-        return replace(
-            column, percent="signs" if has_signs else "open" if column.kind == "number" else None
-        )
+    if column.kind != "number":
+        return replace(column, percent=None)
+    if column.percent == "open" and percent_signs(cells)[1].any():
+        return replace(column, percent="signs")
     return column
 
 

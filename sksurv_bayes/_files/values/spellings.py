@@ -20,9 +20,10 @@ from sksurv_bayes._typing import Ints
 from sksurv_bayes.exceptions import DataWarning
 
 _LETTERS = re.compile(r"[^\W\d_]+")
-_GENOTYPE = re.compile(r"(?i)(?:([^\W\d_])(?:[/|]?\1)+[ /|]?)+")
+_GENOTYPE = re.compile(r"(?i)(?:([^\W\d_])(?:[/|]?\1)++[ /|]?)+")
 _CASELESS = re.compile(r"(?i)no|(?:stage|grade) [iv\d]+[a-c]?\d?|(?:i{1,3}|iv)[a-c]|[\da-f-]{36}")
 _INITIALS = ({"m", "f"}, {"m", "w"}, {"y", "n"})  # Of the sexes, and of yes and no.
+_MOST_INITIALS = 4  # With other and unknown. A column of more letters holds codes.
 _MOMENT = r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d.*"
 _OTHER_PAGES = (
     *("cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "iso8859-2", "iso8859-15"),
@@ -131,8 +132,8 @@ def _keys(text: pa.Array) -> pa.Array:
 
 def _by_value(text: pa.Array) -> pa.Array:
     """Give one spelling to the decimals and the moments that formats write in their own ways."""
-    for mark in ".,":
-        text = replace(text, mark, rf"^(-?\d+)[{mark}](\d*?)0*$", r"\1.\2")
+    text = replace(text, ",", r"^(-?\d+),(\d\d?)$", r"\1.\2")  # But 1,500 may be thousands.
+    text = replace(text, ".", r"^(-?\d+\.\d*?)0*$", r"\1")
     if not holds(text, ":") or not (are_moments := matches(text, _MOMENT)).any():
         return text
     moments = pd.to_datetime(text.to_pandas(), format="ISO8601", utc=True, errors="coerce")
@@ -148,10 +149,8 @@ def _are_one(first: str, second: str, keys: Collection[str]) -> bool:
     if not differing or _CASELESS.fullmatch(" ".join(first.split())):
         return True
     if len(first) == 1:
-        return (
-            any(first.lower() in pair and all(x in keys for x in pair) for pair in _INITIALS)
-            and len(keys) <= 4
-        )
+        has_pair = any(first.lower() in pair and all(x in keys for x in pair) for pair in _INITIALS)
+        return has_pair and len(keys) <= _MOST_INITIALS
     return any(all(map(_is_word, pair)) for pair in differing)
 
 
