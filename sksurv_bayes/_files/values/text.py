@@ -33,6 +33,8 @@ def as_text(cells: pa.Array) -> pa.Array:
 def as_written(cells: pa.Array) -> pa.Array:
     """Write typed cells as a text file would have them, without the digits of their precision."""
     kind = cells.type.value_type if pa.types.is_dictionary(cells.type) else cells.type
+    if pa.types.is_timestamp(cells.type) and cells.type.tz:
+        cells = cells.cast(pa.timestamp(cells.type.unit, "UTC"))
     text = as_text(cells)
     if pa.types.is_timestamp(kind) or pa.types.is_time(kind):
         text = pc.replace_substring_regex(text, r"\.0+($|[Z+-])", r"\1")
