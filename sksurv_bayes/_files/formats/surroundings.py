@@ -18,7 +18,8 @@ Row: TypeAlias = Sequence[str]
 
 FOOTER_ROWS = 200  # The last rows that are looked at.
 _MOST_SUBHEADINGS = 6
-_LONGEST = 200  # The characters of a cell that are looked at, since some patterns are quadratic.
+_WIDEST = 200  # The cells that tell a row of data from a note, in a table of up to 10,000.
+_LONGEST = 200  # The characters of a cell that are looked at: some patterns are quadratic.
 _NUMBER_OR_DATE = re.compile(
     r"[-+<>=~\u2212\u2264\u2265 ]*[\d.,'\s]*\d[.,]?(?:[eE][+-]?\d+)? ?%?"
     r"|\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}.*|\d\d[A-Za-z]{3}\d\d.*"
@@ -94,7 +95,7 @@ class Surroundings:
         remarks: Remarks,
     ) -> None:
         self._unit, self._remarks, self._names = unit, remarks, _keys(top[header][1])
-        self._sample = [row for row in sample if len(_filled(row)) > 1]
+        self._sample = [row for row in sample if len(_filled(row[:_WIDEST])) > 1]
         for at, (line, row) in enumerate(top):
             if at != header:
                 self._skip(line, row, f"{'above' if at < header else 'under'} the header")

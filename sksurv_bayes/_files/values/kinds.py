@@ -25,6 +25,7 @@ _NUMBER_LIKE = (
     r"[-+\x{2212}(\p{Sc}\s]*[.,]?\d[-\d.,'/:\pZ\x{2019}]*(?:[eE][+-]?\d+|T[\d:.+Z-]+|Z)?"
     r"[%)\p{Sc}\pZ]*"
 )
+_PLAIN_NUMBER = r"-?(?:0|[1-9]\d*)(?:\.\d+)?"  # Most columns need no more than this test.
 _RANGE = r"\d{1,3} ?- ?\d{1,3}"  # As in age bands, which are labels.
 _SAMPLE = 1000
 
@@ -122,7 +123,7 @@ def _infer_kind(reader: ColumnReader, cells: pa.Array) -> Kind:
         return "category"
     if pa.types.is_boolean(cells.type):
         return "flag"
-    if is_numeric(cells):
+    if is_numeric(cells) or matches(as_text(cells), _PLAIN_NUMBER).all():
         return "number"
     column, tally = reader.column, pc.value_counts(as_text(cells))
     every = trimmed(tally.field("values"))

@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from functools import cached_property
+from itertools import takewhile
 
 import numpy as np
 import pandas as pd
@@ -33,8 +34,8 @@ _OTHER_PAGES = (
 
 def as_numbers_if_all_are(labels: list[str]) -> list[Label]:
     """Turn labels into numbers, unless that would change the spelling of one, as of 007."""
-    numbers = [as_number(label) for label in labels]
-    return list(labels) if any(isinstance(value, str) for value in numbers) else numbers
+    numbers = list(takewhile(lambda value: not isinstance(value, str), map(as_number, labels)))
+    return numbers if len(numbers) == len(labels) else list(labels)
 
 
 def as_number(text: str) -> Label:
