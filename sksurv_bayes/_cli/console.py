@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 from typing import TextIO
 
-from sksurv_bayes._files.atomic import check_writable
+from sksurv_bayes._files.atomic import check_writable, write_all
 from sksurv_bayes._files.options import STANDARD_STREAM, Remarks
 from sksurv_bayes._text import printable
 
@@ -22,9 +22,7 @@ def show(text: str) -> None:
 
 def show_bytes(content: bytes) -> None:
     """Write a file's content to standard output."""
-    left = memoryview(content)
-    while left:  # Under PYTHONUNBUFFERED, standard output may take only a part.
-        left = left[sys.stdout.buffer.write(left) :]
+    write_all(sys.stdout.buffer, content)
 
 
 def tell(text: str) -> None:

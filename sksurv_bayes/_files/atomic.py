@@ -7,7 +7,7 @@ import stat
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 # Only a write gives these, so they cannot be about a file that the block reads.
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
@@ -30,6 +30,13 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         if error.filename is None and error.errno in _NO_ROOM:
             raise OSError(error.errno, error.strerror, str(path)) from None
         raise
+
+
+def write_all(file: BinaryIO, content: Any) -> None:
+    """Write all of some bytes. Under PYTHONUNBUFFERED, standard output may take only a part."""
+    left = memoryview(content)
+    while left:
+        left = left[file.write(left) :]
 
 
 def check_writable(path: Path) -> None:

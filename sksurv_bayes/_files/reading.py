@@ -16,10 +16,10 @@ from sksurv_bayes._files.options import ReadOptions
 from sksurv_bayes._files.rows import Rows, column_readers, wanted_by
 from sksurv_bayes._files.schema import Column, Kind
 from sksurv_bayes._files.source import Block, Wanted
-from sksurv_bayes._files.values import dates, flags, missing
+from sksurv_bayes._files.values import dates, flags
 from sksurv_bayes._files.values.columns import ColumnReader, Converted
 from sksurv_bayes._files.values.kinds import settle, settle_levels, settle_percent
-from sksurv_bayes._files.values.text import as_text, as_written, is_among
+from sksurv_bayes._files.values.text import as_text, as_written
 from sksurv_bayes._text import count, listed
 from sksurv_bayes._typing import Bools
 
@@ -78,7 +78,7 @@ def read_table(
             message += " If the column holds labels, name it in --categorical."
         raise FileError(message)
     n_missing = {name: int(found.missing.sum()) for name, found in rows.converted.items()}
-    if harmless_gaps is not None:
+    if harmless_gaps is not None and rows.missing.any():
         harmless = harmless_gaps(rows.frame(~rows.bad))
         rows.excuse(harmless)
         n_missing |= {name: int(rows.gaps[name].sum()) for name in harmless}
@@ -148,8 +148,7 @@ def _settle_date_order(readers: list[ColumnReader], block: Block, options: ReadO
     for reader, cells in zip(readers, block.cells, strict=True):
         if reader.column.kind == "date":
             text = reader.distinct(cells)[0]
-            absent = is_among(text, missing.codes_of(reader.column, missing.NUMBER_CODES))
-            texts |= dict.fromkeys(text.filter(~absent).to_pylist())
+            texts |= dict.fromkeys(text.filter(~reader.absent_values(text)).to_pylist())
     if texts:
         order = options.date_order or dates.choose_order(list(texts), options.remarks)
         dates.check_forms(list(texts), options.remarks)

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from sksurv_bayes._files.arrow import matches, pa, pa_csv, pc, pq
-from sksurv_bayes._files.atomic import atomic_write
+from sksurv_bayes._files.atomic import atomic_write, write_all
 from sksurv_bayes._files.errors import FileError
 from sksurv_bayes._files.options import STANDARD_STREAM
 from sksurv_bayes._files.values.numbers import is_numeric
@@ -65,9 +65,7 @@ def _text_appender(file: BinaryIO, delimiter: str) -> Callable[[pa.Table], None]
         buffer = pa.BufferOutputStream()
         options = pa_csv.WriteOptions(include_header=first, delimiter=delimiter)
         pa_csv.write_csv(safe, buffer, options)
-        left = memoryview(buffer.getvalue())
-        while left:  # Under PYTHONUNBUFFERED, standard output may take only a part.
-            left = left[file.write(left) :]
+        write_all(file, buffer.getvalue())
         file.flush()
         first = False
 

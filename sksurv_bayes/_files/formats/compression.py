@@ -75,15 +75,17 @@ _OPENERS: dict[bytes, Callable[[Any], Any]] = {
 
 def could_be_packed(start: bytes) -> bool:
     """Tell by a file's first bytes."""
-    return any(re.match(signature, start) for signature in _OPENERS)
+    return _opener(start) is not None
+
+
+def _opener(start: bytes) -> Callable[[Any], Any] | None:
+    return next((one for signature, one in _OPENERS.items() if re.match(signature, start)), None)
 
 
 @contextmanager
 def unpacked(file: io.BufferedReader) -> Iterator[Any]:
     """Yield a stream of what is packed in a file, or else the file itself."""
-    start = file.peek(16)
-    opener = next((one for signature, one in _OPENERS.items() if re.match(signature, start)), None)
-    if opener is None:
+    if (opener := _opener(file.peek(16))) is None:
         yield file
         return
     size = os.fstat(file.fileno()).st_size

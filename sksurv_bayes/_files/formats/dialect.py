@@ -8,8 +8,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 from typing import Any, NamedTuple
 
-from sksurv_bayes._files.errors import MAX_ROW_LENGTH, MAX_TITLE_ROWS, FileError, check_width
-from sksurv_bayes._files.formats.header import Header, find_header
+from sksurv_bayes._files.errors import MAX_ROW_LENGTH, FileError, check_width
+from sksurv_bayes._files.formats.header import FIRST_ROWS, Header, find_header
 from sksurv_bayes._files.formats.row_names import has_row_names
 from sksurv_bayes._files.options import ReadOptions
 from sksurv_bayes._files.source import is_empty
@@ -124,7 +124,7 @@ def _best_trial(lines: list[str], wanted: Sequence[str]) -> _Trial:
 
     def trial(dialect: Dialect) -> _Trial:
         records = islice(dialect.records(lines), bool(declared), None)
-        top = list(islice((row for row in records if not is_empty(row.cells)), 3 * MAX_TITLE_ROWS))
+        top = list(islice((row for row in records if not is_empty(row.cells)), FIRST_ROWS))
         return _Trial(dialect, find_header([row.cells for row in top], wanted), top)
 
     trials = (trial(Dialect(mark)) for mark in (declared[1] if declared else _DELIMITERS))

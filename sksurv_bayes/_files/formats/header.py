@@ -15,6 +15,8 @@ from sksurv_bayes._files.errors import (
 )
 from sksurv_bayes._files.formats.surroundings import Row, count_subheadings, is_comment, name_key
 
+FIRST_ROWS = 3 * MAX_TITLE_ROWS  # Enough for the titles, the header and a sample of the body.
+
 
 class Header(NamedTuple):
     """The row that looks most like a header."""

@@ -10,14 +10,13 @@ from typing import Any
 
 from sksurv_bayes._extras import import_extra
 from sksurv_bayes._files.errors import (
-    MAX_TITLE_ROWS,
     MAX_WORKBOOK_BYTES,
     FileError,
     check_width,
     quote,
     quote_all,
 )
-from sksurv_bayes._files.formats.header import choose_table, find_header
+from sksurv_bayes._files.formats.header import FIRST_ROWS, choose_table, find_header
 from sksurv_bayes._files.formats.sheet_markup import UNCALCULATED, Markup
 from sksurv_bayes._files.formats.surroundings import FOOTER_ROWS, Surroundings
 from sksurv_bayes._files.options import ReadOptions
@@ -43,7 +42,7 @@ class WorkbookSource(Source):
             book, found = calamine.CalamineWorkbook.from_filelike(file), {}
             for title in markup.sheets if options.sheet is None else [options.sheet]:
                 sheet = _Sheet(markup.hidden_cells(title), book, title, options.decimal or ".")
-                top = list(islice(sheet.rows(), 3 * MAX_TITLE_ROWS))
+                top = list(islice(sheet.rows(), FIRST_ROWS))
                 if (header := find_header([row for _, row in top], wanted.names)).names:
                     found[title] = sheet, top, header
         if not found:

@@ -87,6 +87,10 @@ class ColumnReader:
         labels = [label and label.casefold() for label in as_labels(text).to_pylist()]
         return [x if x and codes.isdisjoint(flags.parts_of(x)) else None for x in labels]
 
+    def absent_values(self, text: pa.Array) -> Bools:
+        """Tell which cells are codes for a missing number or date."""
+        return is_among(text, missing.codes_of(self.column, missing.NUMBER_CODES))
+
     def absent_labels(self, labels: pa.Array) -> Bools:
         """Tell which labels are codes for a missing value. Beside a plus, a dash is a minus."""
         codes = missing.codes_of(self.column, missing.LABEL_CODES)
@@ -158,7 +162,7 @@ class ColumnReader:
         return f"is {'infinite' if np.isinf(value) else 'negative'}. {advice}"
 
     def _dates(self, text: pa.Array) -> Converted:
-        absent = is_among(text, missing.codes_of(self.column, missing.NUMBER_CODES))
+        absent = self.absent_values(text)
         days = read_dates(without(text, absent).fill_null("").to_pylist(), self.file.date_order)
         reason = (
             f"is not a date, as 2020-12-31 or as {ORDERS[self.file.date_order]}. Correct it, give "

@@ -127,7 +127,7 @@ def _infer_kind(reader: ColumnReader, cells: pa.Array) -> Kind:
         return "number"
     column, tally = reader.column, pc.value_counts(as_text(cells))
     every = trimmed(tally.field("values"))
-    present = ~is_among(every, missing.codes_of(column, missing.NUMBER_CODES))
+    present = ~reader.absent_values(every)
     text, counts = every.filter(present), tally.field("counts").to_numpy()[present]
     numeric = matches(text, _NUMBER_LIKE) & ~matches(text, _RANGE)
     if not numeric.all() or not len(text):
