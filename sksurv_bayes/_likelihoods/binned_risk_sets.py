@@ -7,14 +7,17 @@ enters late. See methods/many-levels.md#binned-risk-sets.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import solveh_banded
 
 from sksurv_bayes._likelihoods.base import LowRankRiskSetTerm
+from sksurv_bayes._likelihoods.tied_terms import jump_variances
 from sksurv_bayes._likelihoods.time_axis import TimeAxis, cumulative_within, merge_times
 from sksurv_bayes._linalg import regular_rows
-from sksurv_bayes._typing import Floats, Ints
+from sksurv_bayes._typing import Bools, Floats, Ints
 
 # The bins are unknowns of a dense matrix, which costs their cube. With 64 it is free beside a
 # sweep, and with 1,024 about as dear. Fewer than 8 a stratum miss too much of the risk sets.
@@ -24,32 +27,98 @@ MOST_BINS = 1024
 MANY_STRATA = 16  # Past these, bins are dear and coarse, and are done without where that can be.
 
 
+class End(NamedTuple):
+    """Where one end of each row's time at risk lies: a bin, and the share of its jump so far."""
+
+    bins: Ints
+    shares: Floats
+    counts: Bools
+
+
+class Bins:
+    """Bins that are chosen once, from the risk sets alone, so the evidence stays smooth.
+
+    The arrays have an entry a time, but `position` ends with the number of positions.
+    """
+
+    def __init__(
+        self, starts: Ints, position: Ints, events: Floats, counts: Floats, at_risk: Floats
+    ) -> None:
+        # Half the bins follow the events, and half go where the risk sets are small.
+        hazard = events / np.maximum(at_risk, 1e-300)
+        measures = [cumulative_within(v, starts) for v in (events, hazard)]
+        strata = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+        allowance = _share_bins(np.bincount(strata, events, len(starts) - 1) * 1.0)
+        first_times = merge_times(starts, measures, np.maximum(allowance, 1))
+        self.are_coarse = np.count_nonzero(np.diff(starts)) * _BINS_A_STRATUM > _USUAL_BINS
+        self.bounds = np.append(position[first_times], position[-1])
+        self.counts = np.add.reduceat(counts, first_times)
+        self.continues = np.diff(strata[first_times], prepend=-1) == 0
+        self.kept = (allowance[strata[first_times]] > 0) & (self.counts > 0)
+        self.of_position = np.repeat(np.arange(len(first_times)), np.diff(self.bounds))
+
+
+class BinnedJumps:
+    """The bins at the baseline's expected `jumps`. `shares` has an entry a position."""
+
+    def __init__(self, bins: Bins, jumps: Floats) -> None:
+        self.bins, kept, counts = bins, bins.kept, np.maximum(bins.counts, 1e-300)
+        self.sizes = np.maximum(np.add.reduceat(jumps, bins.bounds[:-1]), 1e-150)
+        self.shares = cumulative_within(jumps, bins.bounds) / self.sizes[bins.of_position]
+        self._variances = kept * self.sizes**2 / counts
+        self._rise_precision = (counts / self.sizes**2)[kept]
+        link = np.append((self._rise_precision * bins.continues[kept])[1:], 0.0)
+        self._bands = np.array([self._rise_precision + link, -link])
+
+    @property
+    def precision(self) -> Floats:
+        """That of the changes of the cumulative hazard at the bins' ends."""
+        diagonal, link = self._bands
+        return np.diag(diagonal) + np.diag(link[:-1], 1) + np.diag(link[:-1], -1)
+
+    @property
+    def log_determinant(self) -> float:
+        """That of the precision."""
+        return float(np.log(self._rise_precision).sum())
+
+    def solve(self, values: Floats) -> Floats:
+        """Multiply by the inverse of the precision."""
+        return solveh_banded(self._bands, values, lower=True)
+
+    def loadings(self, risk: Floats, last: End, before: End) -> sparse.csr_array:
+        """Return how far each row's expected events move with each of the bins' unknowns."""
+        kept, continues = self.bins.kept, self.bins.continues
+        own = np.maximum(np.cumsum(kept, dtype=np.int32) - 1, 0)
+        previous, columns, values = np.append(own[:1], own[:-1]), [], []
+        for sign, (bins, shares, counts) in [(1, last), (-1, before)][: 1 + before.counts.any()]:
+            signed = sign * risk * (counts & kept[bins])
+            columns += [own[bins], previous[bins]]
+            values += [signed * shares, signed * (1 - shares) * continues[bins]]
+        return regular_rows(np.column_stack(columns), np.column_stack(values), int(kept.sum()))
+
+    def residuals(self, risk: Floats, last: End, before: End, exact: Floats) -> Floats:
+        """Return what the bins miss of the `exact` variance of each row's exposure, times r²."""
+        own = self._variances
+        starts = np.append(np.flatnonzero(~self.bins.continues), len(own))
+        earlier = cumulative_within(own, starts) - own
+        binned = earlier[last.bins] + last.shares**2 * own[last.bins]
+        if before.counts.any():
+            bins, shares, counts = before
+            overlap = np.where(bins == last.bins, last.shares, 1.0)
+            binned += counts * (shares * (shares - 2 * overlap) * own[bins] - earlier[bins])
+        return risk**2 * np.maximum(exact - binned, 0.0)
+
+
 class BinnedRiskSets:
-    """Bins that are chosen once, from the risk sets alone, so the evidence stays smooth."""
+    """The bins of rows that are in memory."""
 
     def __init__(self, axis: TimeAxis, counts: Floats, weights: Floats) -> None:
-        risk_sets, starts = axis.risk_sets, axis.stratum_starts
-        at_risk = axis.at_times(risk_sets.sums(weights, np.ones((len(weights), 1)))[:, 0])
-        # Half the bins follow the events, and half go where the risk sets are small.
-        hazard = axis.events / np.maximum(at_risk, 1e-300)
-        measures = [cumulative_within(v, starts) for v in (axis.events, hazard)]
-        allowance = _share_bins(np.bincount(axis.strata, axis.events, len(starts) - 1) * 1.0)
-        bin_times = merge_times(starts, measures, np.maximum(allowance, 1))
-        self._axis, self._counts = axis, counts
-        self._coarse = np.count_nonzero(np.diff(starts)) * _BINS_A_STRATUM > _USUAL_BINS
-        self._bin_times, self._bin_starts = bin_times, axis.position[bin_times]
-        self._stratum_starts = axis.position[starts]
-        strata = axis.strata[bin_times]
-        self._continues = np.diff(strata, prepend=-1) == 0
-        self._kept = (allowance[strata] > 0) & (np.add.reduceat(counts, bin_times) > 0)
-        self._column = np.maximum(np.cumsum(self._kept) - 1, 0)
-        self._bin_of = np.repeat(
-            np.arange(len(bin_times)), np.diff(self._bin_starts, append=risk_sets.n_positions)
-        )
-        self._at_risk = risk_sets.first <= risk_sets.last
-        self._last = np.where(self._at_risk, risk_sets.last, 0)
-        self._late = self._at_risk & ~np.isin(risk_sets.first, self._stratum_starts)
-        self._before = np.where(self._late, risk_sets.first - 1, 0)
+        self._axis, risk_sets = axis, axis.risk_sets
+        sizes = axis.at_times(risk_sets.sums(weights, np.ones((len(weights), 1)))[:, 0])
+        self._bins = Bins(axis.stratum_starts, axis.position, axis.events, counts, sizes)
+        at_risk = risk_sets.first <= risk_sets.last
+        late = at_risk & ~np.isin(risk_sets.first, axis.position[axis.stratum_starts])
+        self._ends = [(risk_sets.last * at_risk, at_risk), ((risk_sets.first - 1) * late, late)]
 
     def at(
         self,
@@ -59,63 +128,21 @@ class BinnedRiskSets:
         exact_product: Callable[[Floats], Floats],
     ) -> LowRankRiskSetTerm:
         """Form the term from the risks r, their sums and the baseline's expected jumps."""
-        kept, bin_of = self._kept, self._bin_of
-        bin_counts = np.maximum(np.add.reduceat(self._counts, self._bin_times), 1e-300)
-        within = cumulative_within(jumps, np.append(self._bin_starts, len(jumps)))
-        bin_jumps = np.maximum(np.add.reduceat(jumps, self._bin_starts), 1e-150)
-        share = within / bin_jumps[bin_of]
-
-        ends = [(self._last, risk * self._at_risk)]
-        if self._late.any():
-            ends.append((self._before, -risk * self._late))
-        previous = np.maximum(bin_of - 1, 0)
-        columns = np.column_stack([self._column[bin_of], self._column[previous]]).astype(np.int32)
-        values = np.column_stack([share, (1 - share) * self._continues[bin_of]])
-        values *= kept[bin_of, None]
-        loadings = regular_rows(
-            np.hstack([columns.take(end, axis=0) for end, _ in ends]),
-            np.hstack([values.take(end, axis=0) * signed[:, None] for end, signed in ends]),
-            int(kept.sum()),
-        )
-
-        rise_precision = (bin_counts / bin_jumps**2)[kept]
-        link = (rise_precision * self._continues[kept])[1:]
-        precision = (
-            np.diag(rise_precision + np.append(link, 0.0)) - np.diag(link, 1) - np.diag(link, -1)
-        )
-
-        variance = kept * bin_jumps**2 / bin_counts
-        exact = self._axis.risk_sets.exposure(self._jump_variances(risk_sum, jumps)[:, None])[:, 0]
-        residual = risk**2 * np.maximum(exact - self._binned_variance(share, variance), 0.0)
-        bands = np.array([precision.diagonal(), -np.append(link, 0.0)])
+        bins, binned = self._bins, BinnedJumps(self._bins, jumps)
+        last, before = (End(bins.of_position[at], binned.shares[at], c) for at, c in self._ends)
+        loadings = binned.loadings(risk, last, before)
+        exact = self._axis.risk_sets.exposure(jump_variances(self._axis, risk_sum, jumps)[:, None])
 
         def residual_times(eta: Floats) -> Floats:
-            return exact_product(eta) - loadings @ solveh_banded(
-                bands, loadings.T @ eta, lower=True
-            )
+            return exact_product(eta) - loadings @ binned.solve(loadings.T @ eta)
 
-        log_determinant = float(np.log(rise_precision).sum())
         return LowRankRiskSetTerm(
-            loadings, precision, log_determinant, residual, residual_times if self._coarse else None
+            loadings,
+            binned.precision,
+            binned.log_determinant,
+            binned.residuals(risk, last, before, exact[:, 0]),
+            residual_times if bins.are_coarse else None,
         )
-
-    def _jump_variances(self, risk_sum: Floats, jumps: Floats) -> Floats:
-        whole = np.repeat(self._axis.at_times(risk_sum), np.diff(self._axis.position))
-        return jumps / whole
-
-    def _binned_variance(self, share: Floats, variance: Floats) -> Floats:
-        """Return the variance of each row's exposure when each bin moves as one."""
-        starts = np.append(np.flatnonzero(~self._continues), len(variance))
-        bin_of, own = self._bin_of, variance[self._bin_of]
-        earlier = (cumulative_within(variance, starts) - variance)[bin_of]
-        squared = earlier + share**2 * own
-        total = squared[self._last]
-        if self._late.any():
-            before, last = self._before, self._last
-            overlap = np.where(bin_of[before] == bin_of[last], share[last], 1.0)
-            covariance = earlier[before] + share[before] * overlap * own[before]
-            total += self._late * (squared[before] - 2 * covariance)
-        return total
 
 
 def _share_bins(events: Floats) -> Ints:

@@ -12,11 +12,11 @@ import numpy as np
 
 from sksurv_bayes._baselines.step import StepBaseline
 from sksurv_bayes._design.outcome import Outcome
-from sksurv_bayes._jit import kernel
 from sksurv_bayes._likelihoods.base import EtaView, ExactRiskSetTerm, Hessian, LevelForm, Point
 from sksurv_bayes._likelihoods.binned_risk_sets import MANY_STRATA, BinnedRiskSets
 from sksurv_bayes._likelihoods.jumps import condense_jumps
 from sksurv_bayes._likelihoods.level_runs import LevelRuns
+from sksurv_bayes._likelihoods.tied_terms import MeanWeights, expected_jumps
 from sksurv_bayes._likelihoods.time_axis import TimeAxis
 from sksurv_bayes._linalg import (
     DesignMatrix,
@@ -82,9 +82,8 @@ class CountingLikelihood:
             )
             value += self._constant
             risk_sum += self.prior_rate * np.exp(-shift)
-        jumps = np.zeros(risk_sum.shape)
-        value -= axis.events.dot(np.log(axis.at_times(risk_sum)))
-        _expected_jumps(axis.position, axis.n_tied, self.counts, risk_sum, jumps, value)
+        of_sums, jumps = expected_jumps(axis, self.counts, risk_sum)
+        value += of_sums
         expected_events = axis.risk_sets.exposure(jumps)  # μ
         expected_events *= relative_risk
         if self._weighted:
@@ -97,15 +96,11 @@ class CountingLikelihood:
         """Form [X, Z]ᵀ diag(μ) [X, Z] - MᵀM, where M has a row a position."""
         risk_sets, expected_events = self.axis.risk_sets, point.curvature[:, 0]
         risk = self.risk(point)
-        own, following = self._efron_weights(point.state.risk_sum[:, 0])
-
-        def means(sums: Floats) -> Floats:
-            _weigh_positions(own, following, sums)
-            return sums
+        weights = self._mean_weights(point)
+        means = weights.times
 
         def by_level(means: Floats) -> Floats:
-            _weigh_positions_transposed(own, following, means)
-            return risk_sets.level_exposure(means, risk, matrix.levels)
+            return risk_sets.level_exposure(weights.transposed_times(means), risk, matrix.levels)
 
         def through_risk_sets() -> tuple[Floats, Floats | float]:
             sums = risk_sets.sums(risk, matrix.stored, matrix.owners)
@@ -125,7 +120,7 @@ class CountingLikelihood:
         if form == "linked" and len(self.axis.stratum_starts) - 1 > MANY_STRATA:
             self._runs = self._runs or LevelRuns(risk_sets, matrix)
             exact = ExactRiskSetTerm(
-                *self._runs.diagonals(risk, own, following),
+                *self._runs.diagonals(risk, weights.own, weights.following),
                 lambda levels: by_level(means(risk_sets.sums(risk, matrix.levels @ levels))),
             )
             return Hessian(core, cross, expected_events, exact_term=exact)
@@ -133,8 +128,7 @@ class CountingLikelihood:
 
             def exact_product(eta: Floats) -> Floats:
                 risk_set_means = means(risk_sets.sums(risk, np.ascontiguousarray(eta)))
-                _weigh_positions_transposed(own, following, risk_set_means)
-                return risk[:, None] * risk_sets.exposure(risk_set_means)
+                return risk[:, None] * risk_sets.exposure(weights.transposed_times(risk_set_means))
 
             state = point.state
             low_rank = self._bins.at(risk, state.risk_sum[:, 0], state.jumps[:, 0], exact_product)
@@ -147,8 +141,7 @@ class CountingLikelihood:
 
     def information_of_columns(self, point: Point, columns: Floats) -> Floats:
         """Return the diagonal of the negative Hessian for some dense columns."""
-        means = self.axis.risk_sets.sums(self.risk(point), columns)
-        _weigh_positions(*self._efron_weights(point.state.risk_sum[:, 0]), means)
+        means = self._mean_weights(point).times(self.axis.risk_sets.sums(self.risk(point), columns))
         return point.curvature[:, 0] @ columns**2 - (means**2).sum(axis=0)
 
     def baseline(self, view: EtaView) -> StepBaseline:
@@ -168,87 +161,5 @@ class CountingLikelihood:
     def _bins(self) -> BinnedRiskSets:
         return BinnedRiskSets(self.axis, self.counts, self.weights)
 
-    def _efron_weights(self, risk_sum: Floats) -> tuple[Floats, Floats]:
-        """Row p of M is own[p] times the risk-set sum at p, plus following[p] times the next."""
-        own, following = np.zeros(len(risk_sum)), np.zeros(len(risk_sum))
-        axis = self.axis
-        _factor_tied_terms(axis.position, axis.n_tied, self.counts, risk_sum, own, following)
-        return own, following
-
-
-@kernel
-def _expected_jumps(
-    positions: Ints, n_tied: Ints, counts: Floats, risk_sum: Floats, jumps: Floats, value: Floats
-) -> None:
-    """Fill `jumps`, and add to `value` what Efron's rule changes in Breslow's."""
-    for time in range(len(counts)):
-        position, tied = positions[time], n_tied[time]
-        each = counts[time] / tied
-        if tied == 1:
-            for column in range(len(value)):
-                jumps[position, column] = each / risk_sum[position, column]
-            continue
-        fraction = 1.0 / tied
-        for column in range(len(value)):
-            whole = risk_sum[position, column]
-            survivors = risk_sum[position + 1, column] / whole
-            with_deaths, without, product, logs = 0.0, 0.0, 1.0, 0.0
-            for death in range(tied):
-                gone = death * fraction
-                share = 1.0 - gone + gone * survivors
-                inverse = 1.0 / share
-                with_deaths += (1.0 - gone) * inverse
-                without += gone * inverse
-                product *= share  # One log for many factors, taken before they underflow.
-                if product < 1e-250:
-                    logs += np.log(product)
-                    product = 1.0
-            jumps[position, column] = each * with_deaths / whole
-            jumps[position + 1, column] = each * without / whole
-            value[column] -= each * (logs + np.log(product))
-
-
-@kernel
-def _factor_tied_terms(
-    positions: Ints, n_tied: Ints, counts: Floats, risk_sum: Floats, own: Floats, following: Floats
-) -> None:
-    """Factor each time's outer products. See methods/likelihoods.md#efrons-rule."""
-    for time in range(len(counts)):
-        position, tied = positions[time], n_tied[time]
-        scale = np.sqrt(counts[time] / tied) / risk_sum[position]
-        if tied == 1:
-            own[position] = scale
-            continue
-        survivors = risk_sum[position + 1] / risk_sum[position]
-        first, both, second = 0.0, 0.0, 0.0
-        for death in range(tied):
-            gone = death / tied
-            inverse_square = 1.0 / (1.0 - gone + gone * survivors) ** 2
-            first += (1.0 - gone) * (1.0 - gone) * inverse_square
-            both += (1.0 - gone) * gone * inverse_square
-            second += gone * gone * inverse_square
-        own[position] = scale * np.sqrt(first)
-        following[position] = scale * both / np.sqrt(first)
-        own[position + 1] = scale * np.sqrt(second - both * both / first)
-
-
-@kernel
-def _weigh_positions(own: Floats, following: Floats, sums: Floats) -> None:
-    for position in range(len(own)):
-        weight, next_weight = own[position], following[position]
-        for column in range(sums.shape[1]):
-            sums[position, column] *= weight
-        if next_weight != 0.0:
-            for column in range(sums.shape[1]):
-                sums[position, column] += next_weight * sums[position + 1, column]
-
-
-@kernel
-def _weigh_positions_transposed(own: Floats, following: Floats, means: Floats) -> None:
-    for position in range(len(own) - 1, -1, -1):
-        weight, next_weight = own[position], following[position]
-        if next_weight != 0.0:
-            for column in range(means.shape[1]):
-                means[position + 1, column] += next_weight * means[position, column]
-        for column in range(means.shape[1]):
-            means[position, column] *= weight
+    def _mean_weights(self, point: Point) -> MeanWeights:
+        return MeanWeights(self.axis, self.counts, point.state.risk_sum[:, 0])

@@ -7,7 +7,7 @@ from scipy.special import gammaln
 
 from sksurv_bayes._design.outcome import Outcome
 from sksurv_bayes._likelihoods.counting import CountingLikelihood
-from sksurv_bayes._likelihoods.time_axis import build_time_axis
+from sksurv_bayes._likelihoods.time_axis import TieRule, build_time_axis
 from sksurv_bayes._typing import Floats, Ints
 from sksurv_bayes.exceptions import DataWarning
 
@@ -19,7 +19,7 @@ def gamma_process_likelihood(
     outcome: Outcome, weights: Floats, strata: Ints, *, confidence: float, rate: float
 ) -> CountingLikelihood:
     """Give each observed time's jump the prior Gamma(c r Δt, c), Δt the time since the last."""
-    axis = build_time_axis(outcome, strata, weights, efron=False, every_time=True)
+    axis = build_time_axis(outcome, strata, weights, TieRule(efron=False), every_time=True)
     elapsed = np.diff(axis.times, prepend=0.0)
     first = axis.stratum_starts[:-1]
     elapsed[first] = axis.times[first]

@@ -6,7 +6,7 @@ import numpy as np
 
 from sksurv_bayes._design.outcome import Outcome
 from sksurv_bayes._likelihoods.risk_sets import RiskSets
-from sksurv_bayes._typing import Floats, Ints
+from sksurv_bayes._typing import Bools, Floats, Ints
 
 # Efron's rule has a term for each tied death. Past so many in all, fewer stand for them, which
 # changes the rule's effect by one part in a time's number of terms.
@@ -14,7 +14,7 @@ _MOST_EFRON_TERMS = 2_000_000
 
 
 @dataclass(frozen=True)
-class TimeAxis:
+class JumpTimes:
     """Jump times, stratum after stratum, with the events at each.
 
     A time has one position in the risk sets. Under Efron's rule a time with several deaths
@@ -26,7 +26,6 @@ class TimeAxis:
     events: Floats
     n_tied: Ints
     position: Ints
-    risk_sets: RiskSets
 
     @property
     def strata(self) -> Ints:
@@ -44,7 +43,7 @@ class TimeAxis:
 
     def time_of(self, positions: Ints) -> Ints:
         """Return the time that each position belongs to."""
-        if self.risk_sets.n_positions == len(self.times):
+        if self.position[-1] == len(self.times):
             return positions
         return np.repeat(np.arange(len(self.times)), np.diff(self.position))[positions]
 
@@ -55,19 +54,48 @@ class TimeAxis:
         return np.add.reduceat(values, self.position[:-1], axis=0)
 
 
+@dataclass(frozen=True)
+class TimeAxis(JumpTimes):
+    """Those times, and the rows that are at risk at each position."""
+
+    risk_sets: RiskSets
+
+
+@dataclass(frozen=True)
+class TieRule:
+    """Efron's rule counts tied rows, as R does, or with `frequencies` the subjects behind them.
+
+    If the axis is one part of several, `n_event_times` counts those of all.
+    """
+
+    efron: bool
+    frequencies: bool = False
+    n_event_times: int | None = None
+
+    def n_terms(self, deaths: Ints, events: Floats) -> Ints:
+        """Return `n_tied`, given each time's dying rows and their total weight."""
+        if not self.efron:
+            return np.ones(len(deaths), dtype=np.int64)
+        if not self.frequencies:
+            return np.maximum(deaths, 1)
+        n_times = self.n_event_times or max(int(np.count_nonzero(deaths)), 1)
+        most = np.maximum(deaths, max(_MOST_EFRON_TERMS // n_times, 1))
+        return np.clip(np.rint(events), 1, most).astype(np.int64)
+
+
 def build_time_axis(
     outcome: Outcome,
     strata: Ints,
     weights: Floats,
+    ties: TieRule,
     *,
-    efron: bool,
-    frequencies: bool = False,
     every_time: bool = False,
+    marked: Bools | None = None,
 ) -> TimeAxis:
     """Index rows that are sorted by stratum and then by falling time.
 
-    The jumps are at the event times or, with `every_time`, wherever a risk set changes.
-    Efron's rule counts tied rows, as R does, or with `frequencies` the subjects behind them.
+    The jumps are at the event times and those of any `marked` rows or, with `every_time`,
+    wherever a risk set changes.
     """
     event = outcome.event
     changes = np.ones(len(outcome), dtype=bool)
@@ -78,32 +106,29 @@ def build_time_axis(
     run_times, run_strata = outcome.lower[run_starts], strata[run_starts].astype(np.int64)
     run_deaths = np.add.reduceat(event, run_starts, dtype=np.int64)
     run_events = np.add.reduceat(weights * event, run_starts)
-
-    run_tied = run_deaths
-    if efron and frequencies:
-        most = np.maximum(run_deaths, _MOST_EFRON_TERMS // max(int((run_deaths > 0).sum()), 1))
-        run_tied = np.clip(np.rint(run_events), 1, np.maximum(most, 1)).astype(np.int64)
+    run_tied = ties.n_terms(run_deaths, run_events)
 
     entry, entry_strata, entry_runs = _entries(outcome, strata)
     clock, ticks = _ranks(np.concatenate([run_times, entry]), strata[-1] == 0 and not len(entry))
     run_keys = run_strata * len(clock) + ticks[: len(run_times)]
     entry_keys = entry_strata * len(clock) + ticks[len(run_times) :]
-    keys = np.sort(run_keys[run_deaths > 0])
+    with_deaths = listed = run_deaths > 0
+    if marked is not None:
+        listed = with_deaths | np.logical_or.reduceat(marked, run_starts)
+    keys = np.sort(run_keys[listed])
     if every_time:
         keys = np.union1d(run_keys, entry_keys[entry >= 0])
 
     after_run = np.searchsorted(keys, run_keys, side="right")
-    with_deaths = run_deaths > 0
     events, n_tied = np.zeros(len(keys)), np.ones(len(keys), dtype=np.int64)
     events[after_run[with_deaths] - 1] = run_events[with_deaths]
-    if efron:
-        n_tied[after_run[with_deaths] - 1] = run_tied[with_deaths]
+    n_tied[after_run[with_deaths] - 1] = run_tied[with_deaths]
     position = np.concatenate([[0], np.cumsum(1 + (n_tied > 1))])
     stratum_starts = np.searchsorted(keys, np.arange(int(strata[-1]) + 2) * len(clock))
 
     start = position[stratum_starts][strata]
     last = (position[after_run] - 1)[run_of_row]
-    if efron:
+    if ties.efron:
         last -= event & (run_tied > 1)[run_of_row]
     first = start
     if len(entry):

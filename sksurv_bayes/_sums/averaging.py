@@ -5,7 +5,6 @@ See methods/corrections.md#wide-terms.
 
 import numpy as np
 
-from sksurv_bayes._likelihoods.base import Point
 from sksurv_bayes._quadrature.poisson_lognormal import poisson_lognormal
 from sksurv_bayes._typing import Floats
 
@@ -18,18 +17,18 @@ _SMALLEST_VARIANCE = 1e-6
 _LEAST_CAVITY_SHARE = 0.02
 
 
-def step_variances(point: Point, variances: Floats, implied: Floats) -> tuple[Floats, float]:
+def step_variances(expected: Floats, variances: Floats, implied: Floats) -> tuple[Floats, float]:
     """Take a Newton step towards u = implied(u). Also return the gap, in posterior sds."""
-    expected, gap = point.curvature[:, 0], implied - variances
+    gap = implied - variances
     # A larger variance raises the row's expected events, which lowers the variance again.
     feedback = 0.5 * implied**2 * expected * np.maximum(1 - implied * expected, 0.0)
     step = np.clip(gap / (1 + feedback), -_LONGEST_STEP, _LONGEST_STEP)
     return variances + step, float(np.sqrt(expected @ gap**2)) / 2
 
 
-def elbo_term(point: Point, variances: Floats) -> float:
+def elbo_term(eta_gradient: Floats, variances: Floats) -> float:
     """Return what the ELBO has beyond Laplace's formula at the shifted η."""
-    return -0.5 * float(point.eta_gradient[:, 0] @ variances)
+    return -0.5 * float(eta_gradient @ variances)
 
 
 def row_corrections(expected: Floats, variances: Floats) -> float:

@@ -169,7 +169,7 @@ class MemorySums:
             moved._related = AveragedLevels(cells, of_levels)
             implied += moved._related.row_variances
         before = np.zeros(len(implied)) if self._averaged_over is None else self._averaged_over
-        variances, gap = averaging.step_variances(position.cache, before, implied)
+        variances, gap = averaging.step_variances(position.cache.curvature[:, 0], before, implied)
         moved._averaged_over = variances
         moved._rows = replace(self._rows, offset=self._offset + variances / 2)
         return moved, gap
@@ -178,7 +178,7 @@ class MemorySums:
         if (variances := self._averaged_over) is None:
             return 0.0, 0.0
         expected, of_levels = position.cache.curvature[:, 0], 0.0
-        elbo_term = averaging.elbo_term(position.cache, variances)
+        elbo_term = averaging.elbo_term(position.cache.eta_gradient[:, 0], variances)
         if self._related:
             variances = variances - self._related.row_variances
             of_levels = self._related.corrections(expected)
