@@ -1,4 +1,4 @@
-"""Score a Dask DataFrame. It needs the extra ``dask``."""
+"""Fit to a Dask DataFrame, and score one. It needs the extra ``dask``."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,12 +6,58 @@ from typing import Any
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from sksurv_bayes._estimators.cox import BayesianCoxPH
 from sksurv_bayes._extras import import_extra
+from sksurv_bayes._partitions.cluster import as_one_task
+from sksurv_bayes._partitions.fitting import fit_frame
+from sksurv_bayes._partitions.request import Roles
 from sksurv_bayes._scoring.labels import RawColumns
 from sksurv_bayes._scoring.restoring import restore_types
 from sksurv_bayes._scoring.table import ScoreTable
 
-__all__ = ["score_partitions"]
+__all__ = ["fit_partitions", "score_partitions"]
+
+
+def fit_partitions(
+    estimator: BayesianCoxPH,
+    frame: Any,
+    *,
+    time: str,
+    event: str,
+    entry: str | None = None,
+    weights: str | None = None,
+) -> BayesianCoxPH:
+    """Fit a Cox model to a Dask DataFrame, whose rows never have to be in one machine's memory.
+
+    The posterior is that of ``estimator.fit`` on all the rows. The work runs on the current
+    `distributed.Client`, or without one on threads of this process. A fit that takes more than ten
+    seconds shows its progress, and with ``verbose=1`` any fit does.
+
+    Parameters
+    ----------
+    estimator : BayesianCoxPH
+        It is left as it is. Its formula may have linear effects, labels, interactions, smooths of
+        one column, one frailty without slopes, strata and offsets. Anything else is refused
+        before any rows are read.
+    frame : dask.dataframe.DataFrame
+        The covariates and the outcome. It is read three times, and must not change meanwhile.
+    time : str
+        The column that says when the event happened or follow-up ended.
+    event : str
+        The column that is True or 1 for an event.
+    entry : str, optional
+        A row is at risk on (entry, time].
+    weights : str, optional
+        The column that says how many subjects each row stands for.
+
+    Returns
+    -------
+    BayesianCoxPH
+        A fitted copy, which needs no Dask. ``diagnostics_["n_passes"]`` counts its readings of
+        the rows.
+    """
+    _require_frame(frame, "frame", "the estimator's own fit")
+    return fit_frame(estimator, frame, Roles(time, event, entry, weights))
 
 
 def score_partitions(
@@ -47,12 +93,7 @@ def score_partitions(
         time, each followed by its ``_lower`` and ``_upper``. Competing risks give ``risk_<cause>``
         and ``incidence_<cause>_<time>`` instead.
     """
-    dask, frames = import_extra("dask", "dask"), import_extra("dask.dataframe", "dask")
-    if not isinstance(X, frames.DataFrame):
-        raise TypeError(
-            f"X must be a Dask DataFrame; got {type(X).__name__}. Use dask.dataframe.from_pandas, "
-            "or the functions of sksurv_bayes.prediction for a table in memory."
-        )
+    _require_frame(X, "X", "the functions of sksurv_bayes.prediction")
     table, raw = ScoreTable(model, times, level), RawColumns.of(model)
     names = raw.names if raw.named else []
     keep = [keep] if isinstance(keep, str) else list(keep)
@@ -63,9 +104,15 @@ def score_partitions(
     if raw.named:
         X = X[list(dict.fromkeys([*names, *keep]))]
     meta = _score_partition(X._meta, (table, raw), keep)
-    pickler = import_extra("cloudpickle", "dask")
-    shared = dask.delayed(pickler.loads, pure=False)(pickler.dumps((table, raw)))
-    return X.map_partitions(_score_partition, shared, keep, meta=meta)
+    return X.map_partitions(_score_partition, as_one_task((table, raw)), keep, meta=meta)
+
+
+def _require_frame(frame: Any, argument: str, instead: str) -> None:
+    if not isinstance(frame, import_extra("dask.dataframe", "dask").DataFrame):
+        raise TypeError(
+            f"{argument} must be a Dask DataFrame; got {type(frame).__name__}. Use "
+            f"dask.dataframe.from_pandas, or {instead} for a table in memory."
+        )
 
 
 def _score_partition(

@@ -12,7 +12,7 @@ from sksurv_bayes._design.encoding import DensePlan, place_terms
 from sksurv_bayes._design.layout import Block, Layout
 from sksurv_bayes._design.periods import TimeColumns
 from sksurv_bayes._design.specification import FittedTerms
-from sksurv_bayes._design.standardise import empty_design, place_standardised
+from sksurv_bayes._design.standardise import design_type, place_standardised
 from sksurv_bayes._memory import require_memory
 from sksurv_bayes._terms.base import DenseTerm, TermBlock
 from sksurv_bayes._terms.moments import ColumnMoments, column_moments, joined_moments
@@ -40,35 +40,43 @@ class DenseDesign:
     block_scales: dict[str, float]
 
 
-def build_dense(table: Table, weights: Floats, fitted: FittedTerms) -> DenseDesign:
-    """Put the linear columns first, then the trends, then each basis."""
+def dense_places(fitted: FittedTerms) -> tuple[tuple[DenseTerm, ...], Ints, Bools]:
+    """Put the linear columns first, then the trends, then each basis.
+
+    Return the terms, the place of each of their columns, and the places that can have outliers.
+    """
     terms = (*fitted.linear.terms, *fitted.bases, *fitted.varying)
+    columns = [(block, label) for term in terms for block in term.blocks for label in block.labels]
+    order = np.argsort([_ROLES.index(block.role) for block, _ in columns], kind="stable")
+    # Smooths have dealt with their own outliers. Other columns have text for labels.
+    of_users = np.array([isinstance(label, str) for _, label in columns], dtype=bool)
+    return terms, np.argsort(order), of_users[order]
+
+
+def build_dense(
+    table: Table, weights: Floats, fitted: FittedTerms, known: ColumnMoments | None = None
+) -> DenseDesign:
+    """Standardise the columns by their moments, which are the table's own unless `known`."""
+    terms, places, of_users = dense_places(fitted)
     blocks = [block for term in terms for block in term.blocks]
     linear, trends, bases = ([one for one in blocks if one.role == role] for role in _ROLES)
     linear_names = tuple(label for block in linear for label in block.labels)
     trend_names = tuple(name for block in trends for name in block.column_names)
     _refuse_repeated_names(linear_names)
-    ranks = [_ROLES.index(block.role) for block in blocks for _ in block.labels]
-    places = np.argsort(np.argsort(ranks, kind="stable"))
-
-    n_free = len(linear_names) + len(trend_names)
-    # Smooths have dealt with their own outliers. Other columns have text for labels.
-    of_users = np.array(
-        [isinstance(label, str) for block in blocks for label in block.labels], bool
-    )[np.argsort(places)]
+    n_free, shape = len(linear_names) + len(trend_names), (len(table), len(places))
     require_memory(
         2.0 * len(table) * len(places),
         f"A design of {len(table):,} rows by {len(places):,} columns",
         "Use fewer knots, or FrailtyEncoder for text columns with many values.",
     )
-    values, parts = empty_design(len(table), len(places)), []
+    values, parts = np.empty(shape, design_type(*shape)), []
     for columns, rows, own in _raw_columns(table, terms, places, fitted.computed):
-        found = column_moments(columns, weights[rows], of_users[own])
+        found = known.take(own) if known else column_moments(columns, weights[rows], of_users[own])
         with np.errstate(divide="ignore", over="ignore"):  # Such a column is refused below.
             factors = np.where(found.constant, 0.0, np.where(own < n_free, 1 / found.sd, 1.0))
         place_standardised(columns, found.mean, factors, (rows, own), values)
         parts.append((own, found))
-    moments = joined_moments(parts, len(places))
+    moments = known or joined_moments(parts, len(places))
     is_product = np.isin(np.arange(n_free), list(fitted.linear.steps))
     constant, steps = moments.constant, moments.typical_step[:n_free]
     scales = np.where(constant, 1.0, moments.sd)[:n_free]

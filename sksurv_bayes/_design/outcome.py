@@ -120,7 +120,7 @@ def read_outcome(y: Any, n_rows: int | None = None) -> Outcome:
     entry = y["entry"] if "entry" in names[2:] else None
     if names[:2] == ("lower", "upper"):
         y = make_interval_target(y["lower"], y["upper"], entry)
-        return _merge_ties(y["lower"], y["upper"], y, from_intervals=True)
+        return merge_ties(_as_outcome(y["lower"], y["upper"], y, from_intervals=True))
     if names[:3] == ("cause", "time", "event"):
         raise ValueError(
             "y has competing causes. Wrap the estimator in CompetingRisks, or model one cause "
@@ -139,24 +139,33 @@ def read_outcome(y: Any, n_rows: int | None = None) -> Outcome:
         )
     y = make_target(y[names[1]], y[names[0]], entry)
     upper = np.where(y["event"], y["time"], np.inf)
-    outcome = _merge_ties(y["time"], upper, y, from_intervals=False)
+    outcome = merge_ties(_as_outcome(y["time"], upper, y, from_intervals=False))
     return outcome if competing is None else replace(outcome, competing=competing)
 
 
-def _merge_ties(lower: Floats, upper: Floats, y: Any, *, from_intervals: bool) -> Outcome:
+def merge_ties(outcome: Outcome) -> Outcome:
     """Replace each run of times within the tolerance of their neighbours by its first."""
-    entry = np.ascontiguousarray(y["entry"]) if "entry" in y.dtype.names else None
-    outcome = Outcome(np.ascontiguousarray(lower), np.array(upper), entry, from_intervals)
-    times = outcome.distinct_times()
+    times, entry = outcome.distinct_times(), outcome.entry
     if entry is not None:
         times = np.union1d(times, entry)
-    starts_run = np.ones(len(times), dtype=bool)
-    starts_run[1:] = times[1:] > times[:-1] * (1 + TIE_TOLERANCE)
-    if starts_run.all():
+    if (firsts := starts_run(times)).all():
         return outcome
-    kept = np.append(times[starts_run], np.inf)
+    kept = np.append(times[firsts], np.inf)
 
     def snap(values: Floats) -> Floats:
         return kept[np.searchsorted(kept, values, side="right") - 1]
 
-    return Outcome(snap(lower), snap(upper), None if entry is None else snap(entry), from_intervals)
+    entry = None if entry is None else snap(entry)
+    return Outcome(snap(outcome.lower), snap(outcome.upper), entry, outcome.from_intervals)
+
+
+def starts_run(times: Floats) -> Bools:
+    """Mark the sorted times that are later than the one before by more than rounding."""
+    later = np.ones(len(times), dtype=bool)
+    later[1:] = times[1:] > times[:-1] * (1 + TIE_TOLERANCE)
+    return later
+
+
+def _as_outcome(lower: Floats, upper: Floats, y: Any, *, from_intervals: bool) -> Outcome:
+    entry = np.ascontiguousarray(y["entry"]) if "entry" in y.dtype.names else None
+    return Outcome(np.ascontiguousarray(lower), np.array(upper), entry, from_intervals)

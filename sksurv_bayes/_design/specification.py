@@ -69,12 +69,12 @@ class Specification:
         self.clusters, self.whole_frame = list(map(Variable.of_column, by_cluster)), frame
         self.strata = list(map(Variable.of_column, by_strata))
         self.offsets = list(map(Variable.of_column, by_offset))
-        self.frame, self._formula, self._level_prior = frame, None, level_prior
+        self.frame, self.formula, self._level_prior = frame, None, level_prior
         self._varying = self._read_time_varying(frame, time_varying)
         if formula is not None:
             parsed = Formula(formula)
             parsed.check_columns([name for name in names if name not in self.marked])
-            self._formula = terms = FormulaTerms(
+            self.formula = terms = FormulaTerms(
                 parsed, self.plain, [one for one in self._varying if one.name in self.plain]
             )
             for one in set(self._varying) & set(terms.varying):
@@ -85,7 +85,9 @@ class Specification:
             self.clusters = list(dict.fromkeys([*self.clusters, *terms.clusters]))
             used = aside.union(inputs_of(terms.variables))
             self.frame = frame.take([at for at, name in enumerate(names) if name in used], axis=1)
-            terms.check_values(Table(self.frame))
+            if len(table := Table(self.frame)):  # A partitioned table starts as its columns alone.
+                terms.check_values(table)
+                terms.warn_of_absent_labels(table)
         if len(self.clusters) > 1:
             raise ValueError(
                 f"The model has {len(self.clusters)} cluster columns, and takes one. If they are "
@@ -95,32 +97,33 @@ class Specification:
     @property
     def picks_columns(self) -> bool:
         """Whether the model takes its columns by name, and ignores any others."""
-        return self._formula is not None
+        return self.formula is not None
 
     def fit_terms(
         self, table: Table, outcome: Outcome, weights: Floats, strata: Ints
     ) -> FittedTerms:
         """Fit every term on the table's rows."""
-        fitted = self._fit_constant_terms(table, weights)
+        fitted = self.fit_constant_terms(table, weights)
         terms = [*fitted.linear.terms, *fitted.bases]
         varying = fit_time_effects(self._varying, terms, outcome, weights)
         frailties, relations = relate_levels(fitted.frailties, self._level_prior)
         return replace(fitted, frailties=frailties, varying=varying, relations=relations)
 
-    def _fit_constant_terms(self, table: Table, weights: Floats) -> FittedTerms:
+    def fit_constant_terms(self, table: Table, weights: Floats) -> FittedTerms:
+        """Fit those that do not depend on the outcome or on relations between levels."""
         bases: list[DenseTerm] = [
             with_weights(term, table, weights) for term in reading.dense_terms(self.marked)
         ]
         frailties, computed = reading.frailties(table, self.marked), {}
-        if self._formula is None:
+        if self.formula is None:
             linear = LinearEffects([main_effect(table, weights, name) for name in self.plain])
             return FittedTerms(linear, bases, frailties, {})
-        for term, values in self._formula.fit_bases(table, weights if np.ptp(weights) else None):
+        for term, values in self.formula.fit_bases(table, weights if np.ptp(weights) else None):
             bases.append(term)
             computed[term.name] = values
-        frailties += self._formula.fit_frailties(table)
+        frailties += self.formula.fit_frailties(table)
         _refuse_repeats([term.name for term in bases] + [term.name for term in frailties])
-        linear = self._formula.fit_linear(table, weights, self.strata, bases)
+        linear = self.formula.fit_linear(table, weights, self.strata, bases)
         return FittedTerms(linear, bases, frailties, computed)
 
     def _read_time_varying(self, frame: pd.DataFrame, given: Any) -> dict[Variable, Floats | None]:

@@ -11,10 +11,9 @@ from sksurv_bayes._typing import Floats, Ints
 _MOST_CELLS_IN_DOUBLE = 32_000_000
 
 
-def empty_design(n_rows: int, n_columns: int) -> Floats:
-    """Make room for X."""
-    large = n_rows * n_columns > _MOST_CELLS_IN_DOUBLE
-    return np.empty((n_rows, n_columns), dtype=np.float32 if large else np.float64)
+def design_type(n_rows: int, n_columns: int) -> type[np.floating]:
+    """Choose the precision of X."""
+    return np.float32 if n_rows * n_columns > _MOST_CELLS_IN_DOUBLE else np.float64
 
 
 def place_standardised(

@@ -11,7 +11,7 @@ from sksurv_bayes._design.episodes import split_outcome
 from sksurv_bayes._design.layout import Layout, Rows, level_blocks
 from sksurv_bayes._design.outcome import Outcome, stable_order
 from sksurv_bayes._design.related_levels import Relations
-from sksurv_bayes._design.specification import Specification
+from sksurv_bayes._design.specification import FittedTerms, Specification
 from sksurv_bayes._tables import describe_rows
 from sksurv_bayes._terms.labels import LabelCodes
 from sksurv_bayes._terms.moments import ColumnMoments
@@ -51,27 +51,41 @@ class TrainingData:
         return totals / self.weights.sum()
 
 
-def prepare_training(model: Specification, outcome: Outcome, weights: Floats) -> TrainingData:
+@dataclass(frozen=True)
+class Learned:
+    """What is known of a whole table, of which a fit has only a sample at hand."""
+
+    terms: FittedTerms
+    strata: LabelCodes | None
+    moments: ColumnMoments
+    offset_centre: float
+
+
+def prepare_training(
+    model: Specification, outcome: Outcome, weights: Floats, learned: Learned | None = None
+) -> TrainingData:
     """Check and encode the training rows. The user's table is not changed."""
     frame, kept = model.frame, _rows_that_count(outcome, weights)
-    strata_labels = None
+    strata_labels = learned.strata if learned else None
     strata: Ints = np.zeros(len(kept), dtype=np.int64)
-    if model.strata:
+    if strata_labels is not None:
+        strata = strata_labels.known_codes(Table(frame, kept), "stratum")
+    elif model.strata:
         strata_labels, strata = LabelCodes.learn(
             Table(frame, kept), model.strata, takes_missing=model.takes_missing
         )
     order = time_order(outcome if len(kept) == len(outcome) else outcome.take(kept), strata)
     rows = kept[order]
     table, weights = Table(frame, rows), weights[rows]
-    if strata_labels is not None:
+    if strata_labels is not None and not learned:
         strata_labels = strata_labels.with_shares(table, strata[order], weights)
     clusters = None
     if model.clusters:
         _, clusters = LabelCodes.learn(Table(model.whole_frame, rows), model.clusters)
 
     outcome = outcome.take(rows)
-    terms = model.fit_terms(table, outcome, weights, strata[order])
-    dense = build_dense(table, weights, terms)
+    terms = learned.terms if learned else model.fit_terms(table, outcome, weights, strata[order])
+    dense = build_dense(table, weights, terms, learned.moments if learned else None)
     table.features.clear()
     frailties = tuple(sorted(terms.frailties, key=lambda term: len(term.groups.labels)))
     codes, multipliers, _ = encode_levels(table, frailties)
@@ -84,6 +98,7 @@ def prepare_training(model: Specification, outcome: Outcome, weights: Floats) ->
     layout = replace(dense.layout, blocks=(*dense.layout.blocks, *levels))
     offset = total_offset(table, tuple(model.offsets))
     offset_centre = float(np.average(offset, weights=weights)) if model.offsets else 0.0
+    offset_centre = learned.offset_centre if learned else offset_centre
     offset -= offset_centre
     encoding = Encoding(
         columns=model.frame.columns.tolist(),
@@ -140,19 +155,29 @@ def never_at_risk(outcome: Outcome) -> Bools:
     return (outcome.entry >= outcome.lower) & ~outcome.event
 
 
-def _rows_that_count(outcome: Outcome, weights: Floats) -> Ints:
-    counts = weights > 0
-    if (empty := counts & never_at_risk(outcome)).any():
-        warnings.warn(
-            f"Some rows are censored as they enter ({describe_rows(empty)}). They are never at "
-            "risk, and are ignored. Drop them to silence this warning.",
-            DataWarning,
-            stacklevel=4,
-        )
-        counts &= ~empty
-    if not (counts & outcome.event).any():
+def warn_of_idle_rows(which: str) -> None:
+    """Warn of rows that are never at risk."""
+    warnings.warn(
+        f"Some rows are censored as they enter ({which}). They are never at risk, and are "
+        "ignored. Drop them to silence this warning.",
+        DataWarning,
+        stacklevel=5,
+    )
+
+
+def require_events(n_events: int) -> None:
+    """Refuse a table without any."""
+    if not n_events:
         raise ValueError(
             "y has no events: every row is censored or has no weight, so there is nothing to "
             "fit. Check that True or 1 marks an event, and stratify folds by the event."
         )
+
+
+def _rows_that_count(outcome: Outcome, weights: Floats) -> Ints:
+    counts = weights > 0
+    if (empty := counts & never_at_risk(outcome)).any():
+        warn_of_idle_rows(describe_rows(empty))
+        counts &= ~empty
+    require_events(int((counts & outcome.event).sum()))
     return np.flatnonzero(counts)

@@ -366,6 +366,12 @@ def adopt(estimator: BayesianPH, fit: Fit) -> None:
     estimator.n_iter_ = fit.diagnostics["n_iterations"]
 
 
+def specify(estimator: BayesianPH, frame: pd.DataFrame) -> Specification:
+    """Check the arguments, and set them against a table's columns."""
+    estimator._validate_params()
+    return estimator._specification(frame)
+
+
 def fit_of(estimator: BayesianPH) -> Fit:
     """Return what fitting left behind."""
     estimator._check_fitted()

@@ -3,12 +3,13 @@
 from collections.abc import Collection
 from dataclasses import replace
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from sklearn.utils import check_random_state
 
 from sksurv_bayes._design.training import TrainingData, as_episodes
 from sksurv_bayes._design.weighting import weight_meaning
+from sksurv_bayes._estimators.first_guess import first_guess
 from sksurv_bayes._estimators.fit import Fit
 from sksurv_bayes._estimators.importances import column_importances
 from sksurv_bayes._estimators.latent_model import check_size, memory_sums
@@ -24,18 +25,33 @@ from sksurv_bayes._inference.run import infer
 from sksurv_bayes._posterior.joint import JointPosterior
 from sksurv_bayes._posterior.state import PosteriorState
 from sksurv_bayes._quadrature.aghq import fewest_nodes
+from sksurv_bayes._sums.interface import LikelihoodSums
+from sksurv_bayes._typing import Floats
 
 if TYPE_CHECKING:
     from sksurv_bayes._estimators.base import BayesianPH
 
 
-def fit_posterior(estimator: "BayesianPH", data: TrainingData) -> Fit:
-    """Set up the likelihood and the prior, run the inference, and check the result."""
+class Elsewhere(NamedTuple):
+    """A table that is not in memory: its sums, and what the average row has of each level."""
+
+    sums: LikelihoodSums
+    level_shares: Floats
+
+
+def fit_posterior(
+    estimator: "BayesianPH", data: TrainingData, whole: Elsewhere | None = None
+) -> Fit:
+    """Set up the likelihood and the prior, run the inference, and check the result.
+
+    If the `whole` table is elsewhere, `data` is a sample of it.
+    """
     followed = as_episodes(data.encoding.layout, data.outcome, data.weights, data.rows.strata)
     likelihood, episodes = estimator._likelihood(*followed), followed[0].episodes
     if sandwich := estimator.weight_type == "sampling" or data.clusters is not None:
         prepare_sandwich(data, likelihood, estimator.inference)
-    sums, n_baseline = memory_sums(data, likelihood, episodes), likelihood.n_baseline
+    at_hand, n_baseline = memory_sums(data, likelihood, episodes), likelihood.n_baseline
+    sums = whole.sums if whole else at_hand
     prior, sd_priors = estimator._prior(data, likelihood)
     defaults = default_precisions(data, prior, n_baseline, estimator.coef_prior)
     n_nodes = None if estimator.n_nodes == "auto" else int(estimator.n_nodes)
@@ -44,7 +60,10 @@ def fit_posterior(estimator: "BayesianPH", data: TrainingData) -> Fit:
     settings = Settings(n_nodes, estimator.tol, estimator.max_iter, outliers, needs_nodes=sandwich)
     n_axes = len(prior.start) - len(settings.terms_to_propagate(prior, sums.shape))
     n_kept = 1 if prior.hierarchy else fewest_nodes(n_axes, n_nodes)
-    check_size(sums.shape, len(data.rows), n_kept, n_draws)
+    check_size(replace(sums.shape, n_rows=at_hand.shape.n_rows), len(data.rows), n_kept, n_draws)
+    if whole:
+        guess = first_guess(estimator._likelihood, data, prior, sums.shape)
+        settings = replace(settings, first_guess=guess)
     seed = _seed(estimator.random_state)
     result = infer(
         sums,
@@ -53,7 +72,7 @@ def fit_posterior(estimator: "BayesianPH", data: TrainingData) -> Fit:
         settings,
         n_draws=n_draws,
         seed=seed,
-        verbose=bool(estimator.verbose),
+        verbose=bool(estimator.verbose) and not whole,  # Its passes have a bar of their own.
     )
     if sandwich:
         result, n_baseline = with_sandwich(result, data, episodes, likelihood, prior)
@@ -66,7 +85,7 @@ def fit_posterior(estimator: "BayesianPH", data: TrainingData) -> Fit:
         marginals=result.marginals,
         sd_priors=sd_priors,
         baseline=result.baseline,
-        level_shares=data.level_shares(),
+        level_shares=whole.level_shares if whole else data.level_shares(),
         seed=seed,
     )
     posterior, times = JointPosterior(state), data.outcome.distinct_times()

@@ -1,5 +1,7 @@
 """Lay out the coefficients for inference, and refuse a model that is too large."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from sksurv_bayes._design.outcome import Episodes
@@ -21,15 +23,30 @@ MOST_CORE_COEFFICIENTS = 10_000
 def memory_sums(
     data: TrainingData, likelihood: Likelihood, episodes: Episodes | None = None
 ) -> MemorySums:
-    """Join the rows, or their episodes, to the likelihood, and choose the form of the Hessian."""
-    layout, rows, start = data.encoding.layout, data.rows, likelihood.n_baseline
-    matrix = rows.as_matrix(layout, episodes)
+    """Join the rows, or their episodes, to the likelihood."""
+    rows, n_events = data.rows, float(data.weights @ data.outcome.event)
+    matrix = rows.as_matrix(data.encoding.layout, episodes)
+    shape = replace(lay_out(data, likelihood, len(rows), n_events), n_rows=matrix.n_rows)
+    offset = rows.offset if episodes is None else rows.offset[episodes.owners]
+    return MemorySums(likelihood, matrix, offset, shape)
+
+
+def lay_out(
+    data: TrainingData,
+    likelihood: Likelihood,
+    n_rows: int,
+    n_events: float,
+    *,
+    may_link: bool = True,
+) -> Shape:
+    """Choose the form of the Hessian for so many rows, of which `data` may be a sample."""
+    layout, start = data.encoding.layout, likelihood.n_baseline
     n_levels = layout.n_effects - layout.n_dense
     budget = _DENSE_WORK_WITH_STRATA if data.encoding.n_strata > MANY_STRATA else _DENSE_WORK
-    dense = n_levels <= MOST_DENSE_LEVELS and n_levels * len(rows) <= budget
+    dense = n_levels <= MOST_DENSE_LEVELS and n_levels * n_rows <= budget
     eliminated = () if dense else layout.largest_grouping
-    linked = not dense and _are_linked(data, likelihood)
-    shape = Shape(
+    linked = may_link and not dense and _are_linked(data, likelihood)
+    return Shape(
         size=start + layout.n_effects,
         n_baseline=start,
         first_level=start + layout.n_dense,
@@ -39,12 +56,10 @@ def memory_sums(
         n_eliminated=len(eliminated),
         is_linked=linked,
         max_abs=np.concatenate([likelihood.baseline_max_abs, _max_abs(data)]),
-        n_rows=matrix.n_rows,
-        n_events=float(data.weights @ data.outcome.event),
+        n_rows=n_rows,
+        n_events=n_events,
         n_sharing=data.encoding.n_strata + _outer_levels(data),
     )
-    offset = rows.offset if episodes is None else rows.offset[episodes.owners]
-    return MemorySums(likelihood, matrix, offset, shape)
 
 
 def check_size(shape: Shape, n_rows: int, n_nodes: int, n_draws: int) -> None:

@@ -94,9 +94,9 @@ class FormulaTerms:
     def __init__(
         self, formula: Formula, names: Sequence[str], varying: Sequence[Variable] = ()
     ) -> None:
-        self._formula, expansion = formula, formula.expand(names)
-        self._products = _with_main_effects(expansion, varying)
-        self._calls = [call for calls in self._products for call in calls]
+        self.source, self._places, expansion = formula.source, formula.places, formula.expand(names)
+        self.products = _with_main_effects(expansion, varying)
+        self._calls = [call for calls in self.products for call in calls]
         modelled = [call for call in self._calls if call.function != "cluster"]
         self.variables = list(dict.fromkeys(v for call in modelled for v in _variables(call)))
         self.strata = [one for call in self._of("strata") for one in call.variables]
@@ -113,10 +113,13 @@ class FormulaTerms:
     def check_values(self, table: Table) -> None:
         """Compute each function of columns once, so that an error can point to it."""
         for variable in self.variables:
-            if _is_column(variable):
-                continue
-            with self._formula.source.pointing_to(self._formula.places[variable]):
-                table.numbers(variable)
+            if not _is_column(variable):
+                with self.source.pointing_to(self._places[variable]):
+                    table.numbers(variable)
+
+    def warn_of_absent_labels(self, table: Table) -> None:
+        """Warn of each comparison with a label that its column never holds."""
+        for variable in self.variables:
             for kind, name, *text in variable.leaves():
                 if kind == "is":
                     _warn_if_absent(table, name, text[0], variable)
@@ -127,7 +130,7 @@ class FormulaTerms:
         for call in self._of(*BASES):
             fit, options = BASES[call.function].fitter(len(call.variables)), dict(call.options)
             read: list[Any] = list(_variables(call))
-            with self._formula.source.pointing_to(call.place):
+            with self.source.pointing_to(call.place):
                 if len(set(read)) < len(read):
                     raise ValueError(f"{call.function}() lists a column twice. List it once.")
                 if options.pop("by", None):
@@ -136,7 +139,8 @@ class FormulaTerms:
                     if labelled:
                         read[1] = learn_dummies(table, weights, read[1])
                 names = [one.name for one in read]
-                basis, values = fit(names, read_values(table, read), weights, **options)
+                rows, own = table.about(_variables(call), weights)
+                basis, values = fit(names, read_values(rows, read), own, **options)
             fitted.append((BasisTerm(tuple(read), basis), values))
         return fitted
 
@@ -145,10 +149,10 @@ class FormulaTerms:
         terms = []
         for call in self._of("frailty"):
             for group in call.variables:
-                with self._formula.source.pointing_to(call.place):
+                with self.source.pointing_to(call.place):
                     if group in _slopes(call):
                         raise ValueError(f"{group.name!r} is both the grouping and the slope.")
-                    labels, _ = LabelCodes.learn(table, [group])
+                    labels, _ = LabelCodes.learn(table.about([group], None)[0], [group])
                     for slope in _slopes(call):
                         table.numbers(slope)
                     correlated = dict(call.options).get("correlated", False)
@@ -162,7 +166,7 @@ class FormulaTerms:
         self, table: Table, weights: Floats, strata: Collection[Variable], bases: list[DenseTerm]
     ) -> LinearEffects:
         """Fit the linear effects, less those that the strata or the smooths hold already."""
-        products = [calls for calls in self._products if calls[0].function in ("", "C")]
+        products = [calls for calls in self.products if calls[0].function in ("", "C")]
         factors = [
             tuple(dict.fromkeys(_factor(table, call) for call in calls)) for calls in products
         ]
@@ -180,7 +184,7 @@ class FormulaTerms:
         references: dict[Variable, Label] = {}
         for call in self._of("C"):
             variable, reference = call.variables[0], dict(call.options).get("reference")
-            with self._formula.source.pointing_to(call.place):
+            with self.source.pointing_to(call.place):
                 learn_dummies(table, weights, variable, reference)
                 if (
                     reference is not None
@@ -240,7 +244,8 @@ def _factor(table: Table, call: Call) -> Factor:
 
 
 def _warn_if_absent(table: Table, column: str, text: str, variable: Variable) -> None:
-    labels = [str(label) for label in table.labels(Variable.of_column(column))[1]]
+    read = Variable.of_column(column)
+    labels = [str(label) for label in table.about([read], None)[0].labels(read)[1]]
     if text not in labels:
         warnings.warn(
             f"Column {column!r} never holds {text!r}, which {variable.name} asks for."

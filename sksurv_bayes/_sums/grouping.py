@@ -15,6 +15,12 @@ from sksurv_bayes._typing import Floats
 _TYPICAL_CHANGE, _CHANGE_OF_BORDER, _LARGEST_CHANGE = 0.01, 1.0, 0.15
 
 
+def still_serves(hessian: GroupedHessian, typical: float, largest: float) -> bool:
+    """Tell whether relative changes of the rows' weights are too slight to matter to the links."""
+    slight = typical < min(_TYPICAL_CHANGE, _CHANGE_OF_BORDER / len(hessian.border))
+    return slight and largest < _LARGEST_CHANGE
+
+
 class Grouping:
     """The design's level columns, split into the eliminated grouping and the others."""
 
@@ -65,8 +71,7 @@ class Grouping:
         """
         change = (curvature - earlier.cache) / np.maximum(earlier.cache, 1e-300)
         typical = np.sqrt((change * change) @ earlier.cache / earlier.cache.sum())
-        slight = typical < min(_TYPICAL_CHANGE, _CHANGE_OF_BORDER / len(earlier.border))
-        if not (slight and np.abs(change).max() < _LARGEST_CHANGE):
+        if not still_serves(earlier, typical, np.abs(change).max()):
             return None
         return replace(earlier, level_blocks=self._level_blocks(curvature))
 

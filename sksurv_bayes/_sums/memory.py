@@ -35,7 +35,11 @@ from sksurv_bayes._sums.interface import (
 )
 from sksurv_bayes._sums.level_pairs import LevelPairs
 from sksurv_bayes._sums.rows import RowModel
-from sksurv_bayes._sums.third_derivatives import ThirdDerivatives, information_times
+from sksurv_bayes._sums.third_derivatives import (
+    ThirdDerivatives,
+    information_times,
+    second_order_terms,
+)
 from sksurv_bayes._threads import chunks
 from sksurv_bayes._typing import Bools, Floats, Ints
 
@@ -118,10 +122,9 @@ class MemorySums:
                 third = ThirdDerivatives(rows, position, root)
                 gradient -= sign * third.total
                 variances += sign * third.eta_variances
-        # The terms are those of a series, which says nothing of a row past a variance of 1.
-        expected, variances = position.cache.curvature[:, 0], np.clip(variances, 0, 1)
-        second_order, within_rows = expected @ variances**2, (expected * variances) ** 2 @ variances
-        return TraceGradient(gradient, float(second_order) / 12, float(within_rows) / 12)
+        return TraceGradient(
+            gradient, *second_order_terms(position.cache.curvature[:, 0], variances)
+        )
 
     def level_trace_gradient(self, position: Position, covariance: LevelCovariance) -> Floats:
         averaged = self._related.row_variances if self._related else 0.0

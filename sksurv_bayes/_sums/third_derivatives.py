@@ -86,6 +86,14 @@ def information_times(rows: RowModel, position: Position, change_of_eta: Floats)
     return (position.gradient - gradient) / length
 
 
+def second_order_terms(expected: Floats, variances: Floats) -> tuple[float, float]:
+    """Return the last two fields of a `TraceGradient`, given each row's μ and variance of η."""
+    # The terms are those of a series, which says nothing of a row past a variance of 1.
+    variances = np.clip(variances, 0, 1)
+    second_order, within_rows = expected @ variances**2, (expected * variances) ** 2 @ variances
+    return float(second_order) / 12, float(within_rows) / 12
+
+
 def _step_lengths(of_eta: Floats, of_baseline: Floats) -> Floats:
     size = np.maximum(of_eta.max(axis=0), -of_eta.min(axis=0)) + np.abs(of_baseline).sum(axis=0)
     return _CENTRAL_STEP / np.maximum(size, _CENTRAL_STEP)

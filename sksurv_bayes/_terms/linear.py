@@ -93,6 +93,7 @@ def learn_dummies(
     table: Table, weights: Floats | None, variable: Variable, reference: Label | None = None
 ) -> LabelCodes:
     """Find a variable's labels, with the reference first."""
+    table, weights = table.about([variable], weights)
     found, codes = LabelCodes.learn(table, [variable])
     labels, name = found.labels, variable.name
     if len(labels) > max(_PLAUSIBLE_DUMMIES, len(table) / 2):
@@ -130,6 +131,7 @@ class _Size:
     ) -> "_Size":
         if factor.categorical:
             return cls(np.array(labels[factor].shares)[1:])
+        table, weights = table.about([factor.variable], weights)
         found = column_moments(table.numbers(factor.variable)[None], weights)
         largest = np.maximum(-found.low, found.high)
         raw = np.where(found.two_valued, largest / 2, np.hypot(found.mean, found.sd))

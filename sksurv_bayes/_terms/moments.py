@@ -43,6 +43,12 @@ class ColumnMoments:
         """
         return np.where(self.two_valued, (self.high - self.low) / 2, self.sd)
 
+    def take(self, places: Ints) -> "ColumnMoments":
+        """Return those of some columns, without their outliers."""
+        return ColumnMoments(
+            self.mean[places], self.sd[places], self.low[places], self.high[places]
+        )
+
 
 def column_moments(
     columns: Floats, weights: Floats, searched: Bools | bool = True

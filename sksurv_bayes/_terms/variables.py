@@ -122,6 +122,10 @@ class Table:
         """Take the chosen rows of an array that has all of the frame's."""
         return values if self.rows is None else values[self.rows]
 
+    def about(self, variables: Sequence[Variable], weights: Any) -> tuple["Table", Any]:
+        """Return rows and weights from which to learn of these variables. A summary has fewer."""
+        return self, weights
+
     def holds_labels(self, variable: Variable) -> bool:
         """Tell whether a variable is a column of text or categories."""
         if (name := variable.column) is None:

@@ -32,7 +32,9 @@ def latent_model(estimator, X, y, weights=None):
 
 def hyperposterior(sums, prior, **options):
     """Return log p(y, θ) as a function, with its modes found to rounding."""
-    return HyperparameterPosterior(sums, prior, tol=1e-7, max_iter=200, **options)
+    return HyperparameterPosterior(
+        sums, sums.position(prior.mean), prior, tol=1e-7, max_iter=200, **options
+    )
 
 
 def differences(function, at, step=1e-5):

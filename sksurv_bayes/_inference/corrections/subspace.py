@@ -143,20 +143,29 @@ def _along_lines(mode: Mode, directions: Floats, tilts: Floats) -> tuple[Floats,
     """
     scores, log_weights = _normal_points(len(tilts))
     points, log_lines = np.empty_like(scores), np.zeros(_CLOUD_POINTS)
-    for line, own in enumerate(scores):
-        density = functools.partial(_log_density, mode, directions[:, [line]], tilts[[line]])
-        places = _SURVEY
-        for count in _LINE_POINTS:  # Close in on where the mass is.
-            values = density(places[None])
-            first, last = np.flatnonzero(values > values.max() - _DEPTH)[[0, -1]]
-            low, high = places[max(first - 1, 0)], places[min(last + 1, len(places) - 1)]
-            places = np.linspace(low, high, count)
-        values, table = density(places[None]), np.linspace(low, high, _TABLE_POINTS)
-        log_pdf = Akima1DInterpolator(places, np.maximum(values - values.max(), -3 * _DEPTH))(table)
+
+    def on_lines(places: Floats) -> Floats:
+        """Evaluate a row of places on each line, all at once."""
+        distances = linalg.block_diag(*places)
+        return _log_density(mode, directions, tilts, distances).reshape(places.shape)
+
+    places = np.tile(_SURVEY, (len(tilts), 1))
+    for count in _LINE_POINTS:  # Close in on where the mass is.
+        places = np.array(
+            [_over_mass(*line, count) for line in zip(places, on_lines(places), strict=True)]
+        )
+    for line, (own, at, values) in enumerate(zip(scores, places, on_lines(places), strict=True)):
+        table = np.linspace(at[0], at[-1], _TABLE_POINTS)
+        log_pdf = Akima1DInterpolator(at, np.maximum(values - values.max(), -3 * _DEPTH))(table)
         masses = softmax(log_pdf)
         points[line] = np.interp(ndtr(own), np.cumsum(masses) - masses / 2, table)
         log_lines += np.interp(points[line], table, log_pdf)
     return points, log_weights, log_lines
+
+
+def _over_mass(places: Floats, values: Floats, count: int) -> Floats:
+    first, last = np.flatnonzero(values > values.max() - _DEPTH)[[0, -1]]
+    return np.linspace(places[max(first - 1, 0)], places[min(last + 1, len(places) - 1)], count)
 
 
 @functools.cache

@@ -20,7 +20,8 @@ from sksurv_bayes._inference.result import Inference, Mixture
 from sksurv_bayes._priors.blocks import IndependentBlock, PriorBlock
 from sksurv_bayes._priors.joint import JointPrior
 from sksurv_bayes._quadrature.marginal import Marginal
-from sksurv_bayes._sums.interface import LikelihoodSums, Shape
+from sksurv_bayes._sums.interface import LikelihoodSums, Position, Shape
+from sksurv_bayes._typing import Floats
 
 # The variational fit takes several times as many Hessians. It is run once the error that it
 # would remove, in posterior sds of θ, amounts to a KS distance of 0.02.
@@ -35,6 +36,8 @@ _CURVED_BASELINE = 0.2
 # coefficients. The tolerance suits 64 of them. Past 6,400, the posterior sds themselves are so
 # small a change of η that it need not fall further.
 _SIZE_OF_TOLERANCE, _LARGEST_SIZE = 64, 6400
+# Below this bound on the skewness, a last step of 0.02 sd changes a posterior sd by 0.1 %.
+_SLIGHT_SKEWNESS = 0.1
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,7 @@ class Settings:
 
     With `has_outliers`, one row's curvature can make a step look short when the mode is far off.
     A caller that `needs_nodes` gets each Gaussian at a value of all the hyperparameters.
+    One to whom each evaluation is dear gives a `first_guess` of the coefficients.
     """
 
     n_nodes: int | None
@@ -50,6 +54,7 @@ class Settings:
     max_iter: int
     has_outliers: bool = False
     needs_nodes: bool = False
+    first_guess: Floats | None = None
 
     def terms_to_propagate(self, prior: JointPrior, shape: Shape) -> list[IndependentBlock]:
         """List those whose sds are left out of the quadrature."""
@@ -67,7 +72,10 @@ def approximate(
 ) -> Inference:
     """Fit the model; `on_step` is called at each value of θ."""
     tol = _tolerance(settings, sums.shape, prior)
-    integrator = Integrator(sums, corrected, settings.n_nodes, tol, settings.max_iter, on_step)
+    origin = _origin(sums, prior.mean if settings.first_guess is None else settings.first_guess)
+    integrator = Integrator(
+        sums, origin, corrected, settings.n_nodes, tol, settings.max_iter, on_step
+    )
     sites, best = _integrate(integrator, prior, settings.terms_to_propagate(prior, sums.shape))
     quadrature = best.quadrature
     mixture, baseline = join_nodes(quadrature.nodes, quadrature.weights, best.skews)
@@ -105,8 +113,22 @@ def _with_propagated(
     return replace(mixture, hyperparameters=thetas), {name: every[name] for name in names}
 
 
+def _origin(sums: LikelihoodSums, coefficients: Floats) -> Position:
+    origin = sums.position(coefficients)
+    if not np.isfinite(origin.value + origin.gradient.sum()):
+        raise ValueError(
+            "The likelihood overflows before fitting starts: the offset, or a prior mean "
+            "times its column, spans hundreds on the log hazard scale. An offset must be a "
+            "log hazard ratio; take its log if it is an exposure."
+        )
+    return origin
+
+
 def _tolerance(settings: Settings, shape: Shape, prior: JointPrior) -> float:
     tol = settings.tol
+    if settings.first_guess is not None and not (settings.has_outliers or prior.hyperparameters):
+        nearly_normal = shape.max_abs.max(initial=0.0) < _SLIGHT_SKEWNESS * shape.n_events**0.5
+        return tol if nearly_normal else tol**2
     # With no hyperparameter there is one mode, and polishing it costs next to nothing.
     if settings.has_outliers or not prior.hyperparameters:
         return tol**3

@@ -14,7 +14,7 @@ from sksurv_bayes._inference.integration.node import Node
 from sksurv_bayes._inference.integration.reuse import reuse_hessian
 from sksurv_bayes._inference.laplace.newton import Mode, NewtonSolver
 from sksurv_bayes._priors.joint import Gaussian, JointPrior
-from sksurv_bayes._sums.interface import LikelihoodSums
+from sksurv_bayes._sums.interface import LikelihoodSums, Position
 from sksurv_bayes._typing import Floats, Ints
 
 # Past fits are kept as starting points, within about 240 MB. A profile walks both ways from the
@@ -30,12 +30,13 @@ _LEVELS_FIRST = 1e6
 class HyperparameterPosterior:
     """Evaluates log p(y, θ), starting each search for a mode from the nearest earlier one.
 
-    The first starts from an `earlier` mode, under another prior, if there is one.
+    The first starts from an `earlier` mode, under another prior, or else from the `origin`.
     """
 
     def __init__(
         self,
         sums: LikelihoodSums,
+        origin: Position,
         prior: JointPrior,
         *,
         corrected: bool,
@@ -48,13 +49,7 @@ class HyperparameterPosterior:
         self._sums, self._prior, self._tol, self._max_iter = sums, prior, tol, max_iter
         self._variational, self._on_evaluation = variational, on_evaluation
         self.n_hessians = self.n_evaluations = self.most_steps = 0
-        self._origin, shape = sums.position(prior.mean), sums.shape
-        if not np.isfinite(self._origin.value + self._origin.gradient.sum()):
-            raise ValueError(
-                "The likelihood overflows before fitting starts: the offset, or a prior mean "
-                "times its column, spans hundreds on the log hazard scale. An offset must be a "
-                "log hazard ratio; take its log if it is an exposure."
-            )
+        self._origin, shape = origin, sums.shape
         self._integrated: Ints = np.empty(0, dtype=np.int64)
         if corrected and shape.n_levels:
             self._integrated = integrable_levels(sums, prior.at(prior.start), self._origin)

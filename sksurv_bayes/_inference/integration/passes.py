@@ -16,7 +16,7 @@ from sksurv_bayes._priors.joint import JointPrior
 from sksurv_bayes._quadrature.aghq import Quadrature, integrate
 from sksurv_bayes._quadrature.at_peak import integrate_at_peak
 from sksurv_bayes._quadrature.peak import find_peak
-from sksurv_bayes._sums.interface import LikelihoodSums, Shape
+from sksurv_bayes._sums.interface import LikelihoodSums, Position, Shape
 from sksurv_bayes._typing import Bools, Floats
 
 # A skew below this many sds, which changes by at most a sixth over so short a distance in the
@@ -50,6 +50,7 @@ class Integrator:
     """Runs passes over one likelihood. It `counts` the evaluations and Hessians of all."""
 
     sums: LikelihoodSums
+    origin: Position
     corrected: bool
     n_nodes: int | None
     tol: float
@@ -93,6 +94,7 @@ class Integrator:
     ) -> HyperparameterPosterior:
         return HyperparameterPosterior(
             self.sums,
+            self.origin,
             prior,
             corrected=self.corrected,
             variational=variational,

@@ -1,0 +1,227 @@
+"""Run passes on a Dask cluster, show their progress, and leave nothing behind."""
+
+import functools
+import sys
+import warnings
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from tqdm.auto import tqdm
+
+from sksurv_bayes._extras import import_extra
+from sksurv_bayes._partitions.totals import add
+from sksurv_bayes._threads import chunks
+
+_FAN_IN = 8  # Results that one task adds up, and so holds at once.
+_QUIET_SECONDS, _SECONDS_BETWEEN_LOG_LINES = 10.0, 30.0
+_POLL_SECONDS = 0.25
+# Progress within a pass is told by a task of its own after every so many, up to a bar's worth.
+_FEWEST_TASKS_A_MARK, _MOST_MARKS = 8, 20
+# No port but the scheduler's own, and that on the loopback interface.
+LOCAL = {"dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+
+
+@dataclass(frozen=True)
+class Held:
+    """A task's result: the `total` so far, and what is `kept` on the worker for later tasks."""
+
+    total: Any = None
+    kept: Any = None
+
+    def __sizeof__(self) -> int:
+        """Dask spills by this figure."""
+        return _n_bytes(self)
+
+
+class Cluster:
+    """Block k is in lane k modulo the workers' threads. A lane adds up its blocks in turn.
+
+    So a pass sends one total a thread, and its rounding does not depend on who was quickest.
+    """
+
+    def __init__(self, client: Any, bar: Any) -> None:
+        self.n_passes = 0
+        self._client, self._bar = client, bar
+        self._futures: weakref.WeakValueDictionary[Any, Any] = weakref.WeakValueDictionary()
+
+    def begin_pass(self, purpose: str) -> None:
+        """Count a reading of all the rows."""
+        self.n_passes += 1
+        self._bar.set_description_str(f"Pass {self.n_passes}, {purpose}", refresh=False)
+        self._show(0.0)
+
+    def total_of(self, tasks: list[Any]) -> Any:
+        """Add up the results of delayed tasks, in their order."""
+        delayed = import_extra("dask", "dask").delayed
+        marks = [delayed(_nothing)(task) for task in _marked(tasks)]
+        while len(tasks) > 1:
+            tasks = [delayed(_sum)(*tasks[part]) for part in chunks(len(tasks), _FAN_IN)]
+        last, *marks = self._computed([*tasks, *marks])
+        return self._results([last], marks)[0]
+
+    def hold(self, function: Callable[..., Any], tasks: list[Any]) -> tuple[Any, list[Any]]:
+        """Do as `each` does, but to the results of delayed tasks, which are not kept."""
+        held = [
+            self._submit(_first_step, function, future, lane=block)
+            for block, future in enumerate(self._computed(tasks))
+        ]
+        self._results([self._submit(_nothing, one) for one in held], _marked(held))
+        totals = [self._submit(_only_total, one) for one in held]
+        return self._total(totals, []), held
+
+    def each(
+        self, function: Callable[..., Any], *held: Sequence[Any], keeps: bool = False
+    ) -> tuple[Any, list[Any]]:
+        """Call `function` with each block's entry of each list.
+
+        Return the sum of its results. One that `keeps` returns a pair, whose second part stays.
+        """
+        job, kept, marks = self._submit(_same, function), [], []
+        last: dict[int, Any] = {}
+        marked = _marked(range(len(held[0])))
+        for block, own in enumerate(zip(*held, strict=True)):
+            lane = block % len(self._lanes)
+            last[lane] = self._submit(_step, job, keeps, last.get(lane), *own, lane=lane)
+            if keeps:
+                kept.append(self._submit(_only_kept, last[lane], lane=lane))
+            if block in marked:
+                marks.append(self._submit(_nothing, last[lane], lane=lane))
+        totals = [self._submit(_only_total, one) if keeps else one for one in last.values()]
+        last.clear()
+        return self._total(totals, marks), kept
+
+    def release(self) -> None:
+        """Cancel what is running and free what is held, though a traceback still refers to it."""
+        if self._client.status == "running":
+            self._client.cancel(list(self._futures.values()))
+
+    @functools.cached_property
+    def _lanes(self) -> list[str | None]:
+        threads = sorted(self._client.nthreads().items())
+        most = max((count for _, count in threads), default=0)
+        return [name for turn in range(most) for name, count in threads if turn < count] or [None]
+
+    def _total(self, totals: list[Any], marks: list[Any]) -> Any:
+        while len(totals) > _FAN_IN:
+            totals = [self._submit(_joined, *totals[part]) for part in chunks(len(totals), _FAN_IN)]
+        return _joined(*self._results(totals, marks)).total
+
+    def _submit(
+        self, function: Callable[..., Any], *arguments: Any, lane: int | None = None
+    ) -> Any:
+        worker = None if lane is None else self._lanes[lane % len(self._lanes)]
+        # If that worker is lost, any other may take its place.
+        where = {"workers": [worker], "allow_other_workers": True} if worker else {}
+        future = self._client.submit(function, *arguments, pure=False, priority=1, **where)
+        self._futures[future.key] = future
+        return future
+
+    def _computed(self, tasks: list[Any]) -> list[Any]:
+        futures: list[Any] = self._client.compute(tasks)
+        self._futures.update({future.key: future for future in futures})
+        return futures
+
+    def _results(self, futures: list[Any], marks: Sequence[Any]) -> list[Any]:
+        for future in futures:
+            while not future.done():
+                with suppress(TimeoutError):
+                    future.exception(timeout=_POLL_SECONDS)
+                self._show(sum(mark.done() for mark in marks) / (len(marks) + 1))
+            if future.status == "error":
+                future.result()
+        results: list[Any] = self._client.gather(futures)
+        return results
+
+    def _show(self, share: float) -> None:
+        self._bar.update(share - self._bar.n)
+
+
+@contextmanager
+def connect(*, verbose: bool) -> Iterator[Cluster]:
+    """Use the current client. If there is none, start workers as threads of this process."""
+    distributed = import_extra("distributed", "dask")
+    with ExitStack() as stack:
+        try:
+            client = distributed.get_client()
+        except ValueError:
+            own = distributed.LocalCluster(processes=False, host="127.0.0.1", **LOCAL)
+            client = distributed.Client(stack.enter_context(own), set_as_default=False)
+            stack.enter_context(client)
+        stack.enter_context(warnings.catch_warnings())
+        # Arguments travel in the graph, since only then can Dask repeat a lost worker's tasks.
+        warnings.filterwarnings("ignore", "Sending large graph")
+        bar = tqdm(
+            total=1.0,
+            bar_format="{desc} {percentage:3.0f}% [{elapsed}]",
+            delay=0.0 if verbose else _QUIET_SECONDS,
+            mininterval=_POLL_SECONDS
+            if verbose or sys.stderr.isatty()
+            else _SECONDS_BETWEEN_LOG_LINES,
+            miniters=0,
+            leave=False,
+        )
+        cluster = Cluster(client, stack.enter_context(bar))
+        stack.callback(cluster.release)
+        yield cluster
+
+
+def as_one_task(value: Any) -> Any:
+    """Delay a value, so that it reaches each worker once however many tasks take it."""
+    dask, pickler = import_extra("dask", "dask"), import_extra("cloudpickle", "dask")
+    return dask.delayed(pickler.loads, pure=False)(pickler.dumps(value))
+
+
+def _marked(tasks: Sequence[Any]) -> Sequence[Any]:
+    step = max(_FEWEST_TASKS_A_MARK, len(tasks) // _MOST_MARKS)
+    return tasks[step::step]
+
+
+def _first_step(function: Callable[..., Any], argument: Any) -> Held:
+    return Held(*function(argument))
+
+
+def _step(function: Callable[..., Any], keeps: bool, before: Held | None, *own: Any) -> Held:
+    with np.errstate(all="ignore"):  # The solver steps back from what overflows.
+        result = function(*(one.kept if isinstance(one, Held) else one for one in own))
+        total, kept = result if keeps else (result, None)
+        return Held(add(before and before.total, total), kept)
+
+
+def _sum(*results: Any) -> Any:
+    with np.errstate(all="ignore"):
+        return functools.reduce(add, results)
+
+
+def _joined(*held: Held) -> Held:
+    return Held(_sum(*(one.total for one in held)))
+
+
+def _only_total(held: Held) -> Held:
+    return Held(total=held.total)
+
+
+def _only_kept(held: Held) -> Held:
+    return Held(kept=held.kept)
+
+
+def _same(value: Any) -> Any:
+    return value
+
+
+def _nothing(_: Any) -> None:
+    return None
+
+
+def _n_bytes(value: Any) -> int:
+    if isinstance(value, np.ndarray):
+        return value.nbytes
+    if isinstance(value, pd.DataFrame):
+        return int(value.memory_usage().sum())
+    if isinstance(value, tuple | list):
+        return sum(map(_n_bytes, value))
+    return sum(map(_n_bytes, vars(value).values())) if hasattr(value, "__dict__") else 0

@@ -1,0 +1,79 @@
+"""Encoded rows on their way to a block."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sksurv_bayes._design.encoding import Encoding
+from sksurv_bayes._design.outcome import Outcome
+from sksurv_bayes._partitions.learning.source import Piece
+from sksurv_bayes._partitions.rows.clock import POSITIONS_A_CUT, Clock
+from sksurv_bayes._terms.variables import Table
+from sksurv_bayes._typing import Bools, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Encoded:
+    """`entry` is negative if there is none. A row that `continues` is the first part of another."""
+
+    dense: Floats
+    level: Ints
+    offset: Floats
+    weights: Floats
+    strata: Ints
+    entry: Floats
+    time: Floats
+    event: Bools
+    continues: Bools
+
+    @classmethod
+    def of(cls, encoding: Encoding, dtype: Any, piece: Piece) -> "Encoded":
+        """Encode a piece."""
+        rows, outcome = encoding.encode(Table(piece.frame[encoding.columns])), piece.outcome
+        return cls(
+            dense=rows.dense.astype(dtype, copy=False),
+            level=rows.codes.sum(axis=1, dtype=np.int32),
+            offset=rows.offset,
+            weights=piece.weights,
+            strata=rows.strata,
+            entry=np.full(len(rows), -1.0) if outcome.entry is None else outcome.entry,
+            time=outcome.lower,
+            event=outcome.event,
+            continues=np.zeros(len(rows), dtype=bool),
+        )
+
+    @classmethod
+    def from_frame(cls, frame: pd.DataFrame) -> "Encoded":
+        """Undo `to_frame`."""
+        columns = {one.name: frame[one.name].to_numpy() for one in fields(cls)[1:]}
+        return cls(frame[[name for name in frame if name.isdigit()]].to_numpy(), **columns)
+
+    @property
+    def outcome(self) -> Outcome:
+        """The rows' times."""
+        entry = self.entry if (self.entry >= 0).any() else None
+        return Outcome(self.time, np.where(self.event, self.time, np.inf), entry, False)
+
+    def take(self, rows: Ints) -> "Encoded":
+        """Return some rows."""
+        return Encoded(**{name: values[rows] for name, values in vars(self).items()})
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the rows as a table, which Dask can shuffle."""
+        names = list(map(str, range(self.dense.shape[1])))
+        others = {name: values for name, values in vars(self).items() if name != "dense"}
+        return pd.DataFrame(self.dense, columns=names, copy=False).assign(**others)
+
+    def split_at(self, clock: Clock) -> "Encoded":
+        """Cut in two each row that enters within one stretch and leaves after it."""
+        places = clock.place(self.strata, self.outcome)
+        cut = places.first // POSITIONS_A_CUT
+        split = np.flatnonzero(places.enters_within & (cut < places.cut))
+        if not len(split):
+            return self
+        both, n_rows = self.take(np.append(np.arange(len(cut)), split)), len(cut)
+        both.entry[split] = both.time[n_rows:] = clock.cuts.imag[cut[split]]
+        continues = np.arange(len(both.time)) >= n_rows
+        return replace(both, event=both.event & ~continues, continues=continues)

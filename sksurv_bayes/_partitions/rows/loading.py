@@ -1,0 +1,148 @@
+"""The third pass: encode the rows and leave them on the workers, by time if times are many."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sksurv_bayes._design.encoding import Encoding
+from sksurv_bayes._design.outcome import Outcome
+from sksurv_bayes._design.standardise import design_type
+from sksurv_bayes._design.training import TrainingData
+from sksurv_bayes._extras import import_extra
+from sksurv_bayes._likelihoods.time_axis import TieRule, cumulative_within
+from sksurv_bayes._partitions.cluster import Cluster
+from sksurv_bayes._partitions.learning.sample import evenly_spread
+from sksurv_bayes._partitions.learning.source import Piece
+from sksurv_bayes._partitions.rows.block import Block, Plan
+from sksurv_bayes._partitions.rows.clock import POSITIONS_A_CUT, Clock, Places
+from sksurv_bayes._partitions.rows.encoded import Encoded
+from sksurv_bayes._partitions.totals import Keyed
+from sksurv_bayes._sums.interface import Shape
+from sksurv_bayes._typing import Floats, Ints
+
+_MOST_KEPT_TIMES = 1_000_000  # They take 24 MB of a fitted model.
+_BLOCK = "block"
+
+
+class Loaded(NamedTuple):
+    """The blocks, and totals that never change.
+
+    At each shared position: the weight of the `events`, the number of `deaths`, the weight that is
+    `leaving` and the number of `exits`, and the weight that is `at_risk` all through.
+    `event_totals` is the events' total of each coefficient's column.
+    """
+
+    plan: Plan
+    blocks: list[Any]
+    events: Floats
+    deaths: Floats
+    leaving: Floats
+    exits: Floats
+    at_risk: Floats
+    event_totals: Floats
+
+
+@dataclass(frozen=True)
+class Allotment:
+    """About how many `rows` each stretch has, and each cut after it, and how many a block takes."""
+
+    rows: Floats
+    n_blocks: int
+
+    @classmethod
+    def estimate(
+        cls, clock: Clock, strata: Ints, sample: Outcome, counts: Floats, stratum_rows: Floats
+    ) -> Floats:
+        """Scale the sample's counts to each stratum's true number of rows."""
+        places, size = clock.place(strata, sample), 2 * len(clock.cuts)
+        counts = counts * stratum_rows[strata] / np.bincount(strata, counts)[strata]
+        entry_cut = places.first // POSITIONS_A_CUT
+        split = places.enters_within & (entry_cut < places.cut)
+        rows = np.bincount(_slots(places), counts, size).astype(float)
+        rows += np.bincount(2 * entry_cut[split], counts[split], size)
+        unseen = np.bincount(strata, minlength=len(stratum_rows)) == 0
+        rows[2 * clock.starts[1:][unseen] - 2] = stratum_rows[unseen]
+        return rows
+
+    def blocks_of(self, places: Places) -> Ints:
+        """A stretch goes to one block. The rows at a cut may be shared among several."""
+        slots, ends = _slots(places), np.cumsum(self.rows)
+        shares = np.where(slots % 2, evenly_spread(np.arange(len(slots))), 0.5)
+        blocks = (ends[slots] - shares * self.rows[slots]) / ends[-1] * self.n_blocks
+        return np.minimum(blocks.astype(np.int64), self.n_blocks - 1)
+
+
+def load(
+    cluster: Cluster,
+    tasks: Callable[[Callable[[Piece], Any]], list[Any]],
+    sample: TrainingData,
+    plan: tuple[Shape, Clock, TieRule],
+    allotment: Allotment | None,
+    example: Piece,
+) -> Loaded:
+    """Build the blocks. `tasks` applies a function to the pieces, such as the `example`."""
+    shape, clock, _ = plan
+    encoding, dtype = sample.encoding, design_type(shape.n_rows, shape.first_level)
+    rows_after = None
+    cluster.begin_pass("encoding the rows")
+    if allotment is None:
+        encoded = tasks(functools.partial(Encoded.of, encoding, dtype))
+    else:
+        address = functools.partial(_addressed, encoding, dtype, clock, allotment)
+        encoded = _shuffled(tasks(address), address(example).iloc[:0], allotment.n_blocks)
+        if shape.n_rows > _MOST_KEPT_TIMES:
+            later, starts = allotment.rows[::-1], 2 * (len(clock.cuts) - clock.starts[::-1])
+            rows_after = cumulative_within(later, starts)[::-1][1::2]
+    whole = Plan(*plan, rows_after)
+    (at_cuts, event_totals, filled), blocks = cluster.hold(
+        functools.partial(_build, whole), encoded
+    )
+    events, deaths, leaving, exits, at_risk = at_cuts.whole(clock.n_positions).T
+    blocks = [block for block, has_rows in zip(blocks, filled, strict=True) if has_rows]
+    return Loaded(
+        whole, blocks, events, deaths, leaving, exits, at_risk, event_totals.whole(shape.size)
+    )
+
+
+def _slots(places: Places) -> Ints:
+    return 2 * places.cut + ~(places.before_cut | places.enters_within)
+
+
+def _addressed(
+    encoding: Encoding, dtype: Any, clock: Clock, allotment: Allotment, piece: Piece
+) -> pd.DataFrame:
+    rows = Encoded.of(encoding, dtype, piece).split_at(clock)
+    blocks = allotment.blocks_of(clock.place(rows.strata, rows.outcome))
+    # Rows arrive in any order, and their own keeps a sum's rounding the same in every run.
+    order = (piece.number << 32) + np.arange(len(blocks))
+    return rows.to_frame().assign(**{_BLOCK: blocks, "order": order})
+
+
+def _shuffled(tasks: list[Any], empty: pd.DataFrame, n_blocks: int) -> list[Any]:
+    dask, frames = import_extra("dask", "dask"), import_extra("dask.dataframe", "dask")
+    tasks = [dask.delayed(_or_else)(task, empty) for task in tasks]
+    frame = frames.from_delayed(tasks, meta=empty, verify_meta=False)
+    divisions = [*range(n_blocks), n_blocks]
+    by_block = frame.set_index(_BLOCK, divisions=divisions, shuffle_method="p2p")
+    shuffled: list[Any] = by_block.to_delayed()
+    return shuffled
+
+
+def _or_else(frame: pd.DataFrame | None, empty: pd.DataFrame) -> pd.DataFrame:
+    return empty if frame is None else frame
+
+
+def _build(plan: Plan, rows: Encoded | pd.DataFrame | None) -> tuple[Any, Block | None]:
+    if isinstance(rows, pd.DataFrame):
+        rows = Encoded.from_frame(rows.sort_values("order")) if len(rows) else None
+    if rows is None:
+        return (None, None, [False]), None
+    block = Block(plan, rows)
+    at_risk = block.sums(block.weights)[: len(block.window)]
+    at_cuts = Keyed(block.window, np.hstack([block.at_cuts(), at_risk]))
+    totals = block.matrix.transposed_times(block.weights * block.event)
+    return (at_cuts, Keyed(block.effects, totals), [True]), block

@@ -1,0 +1,197 @@
+"""The likelihood's sums, from rows on a cluster, for one frailty term at most."""
+
+import copy
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from sksurv_bayes._baselines.step import StepBaseline
+from sksurv_bayes._partitions.rows.block import Block
+from sksurv_bayes._partitions.sums import baseline, hessian, skewness
+from sksurv_bayes._partitions.sums.gradient import Evaluation, evaluate, values_at
+from sksurv_bayes._partitions.sums.sweeps import Rows, Sweeps
+from sksurv_bayes._sums import averaging
+from sksurv_bayes._sums.interface import (
+    AnyHessian,
+    GroupedHessian,
+    LevelCovariance,
+    LevelProfiles,
+    Position,
+    PosteriorView,
+    SplitCovariance,
+    TraceGradient,
+)
+from sksurv_bayes._threads import chunks
+from sksurv_bayes._typing import Bools, Floats
+
+# A pass takes as many vectors of coefficients as make 64 MB for a block, and at least a line's.
+_CELLS_A_BLOCK, _FEWEST_VECTORS = 8_000_000, 32
+
+
+@dataclass
+class _Known:
+    """A position's cache. It holds nothing on the workers."""
+
+    information: Floats
+    hessian: AnyHessian | None = None
+    gram: Floats | None = None
+
+
+class PartitionedSums:
+    """`LikelihoodSums`, whose methods are described there. `exit_times` comes with the baseline."""
+
+    is_poisson = True
+    is_averaged = False
+
+    def __init__(self, sweeps: Sweeps) -> None:
+        self._sweeps, self.shape = sweeps, sweeps.loaded.plan.shape
+        self._bins = hessian.choose_bins(sweeps) if self.shape.n_eliminated else None
+        # Averaged copies share these two. Only the latest evaluation's sums by time are kept.
+        self._latest: dict[int, tuple[Position, Evaluation]] = {}
+        self.exit_times: list[Floats] = []
+
+    def position(self, coefficients: Floats) -> Position:
+        self._latest.clear()
+        found = evaluate(self._sweeps, coefficients)
+        gradient = self._sweeps.loaded.event_totals - found.expected
+        known = _Known(found.expected[self.shape.first_level :])
+        position = Position(coefficients, found.value, gradient, known)
+        self._latest[id(position)] = position, found
+        return position
+
+    def hessian(self, position: Position, earlier: AnyHessian | None = None) -> AnyHessian:
+        known, sweeps, coefficients = position.cache, self._sweeps, position.coefficients
+        if known.hessian is None and isinstance(earlier, GroupedHessian) and not self.is_averaged:
+            known.hessian = hessian.refreshed(earlier, self.shape, coefficients, known.information)
+        if known.hessian is None:
+            at = self._evaluation(position)
+            if self._bins is None:
+                known.gram = hessian.gram(sweeps, coefficients, at)
+                known.hessian = known.gram - hessian.between_risk_sets(sweeps, at)
+            else:
+                known.hessian = hessian.grouped(sweeps, self._bins, coefficients, at)
+        found: AnyHessian = known.hessian
+        return found
+
+    def largest_change(self, effects: Floats) -> float:
+        change = np.pad(effects, (0, self.shape.n_levels))[:, None]
+        return float(max(self._sweeps.over_blocks("the largest change", partial(_largest, change))))
+
+    def baseline(self, view: PosteriorView) -> StepBaseline:
+        loadings = np.eye(self.shape.n_core, view.width, dtype=np.float32)
+        if view.loadings is not None:
+            loadings = np.vstack([loadings, view.loadings])
+        points, cores = [], []
+        for one in view.expansions:
+            assert isinstance(one.sums, PartitionedSums)
+            about = baseline.About(one.coefficients[:, 0])
+            if (covariance := one.covariance) is not None:
+                variances = self._variances(covariance.levels)
+                about = about._replace(root=covariance.root, variances=variances)
+            points.append((about, one.sums._sweeps))
+            cores.append((one.core, one.core_root))
+        self._latest.clear()
+        condensed = baseline.condense(self._sweeps, view.typical, loadings, points)
+        self.exit_times[:] = [condensed.exit_times]
+        return condensed.baseline(cores)
+
+    @property
+    def scales_hazards(self) -> Bools:
+        return np.ones(self.shape.n_levels, dtype=bool)
+
+    def level_information(self, position: Position) -> Floats:
+        information: Floats = position.cache.information
+        return information
+
+    def level_profiles(self, position: Position, term: int, moves: Floats) -> LevelProfiles:
+        raise AssertionError("Only rows that are not Poisson have profiles.")
+
+    def trace_gradient(self, position: Position, covariance: SplitCovariance) -> TraceGradient:
+        variances = self._variances(covariance.levels)
+        if not (covariance.root.size or variances.any() or self.is_averaged):
+            return TraceGradient(np.zeros(self.shape.size), 0.0, 0.0)
+        arguments = position.coefficients, covariance.root, variances
+        return skewness.trace_gradient(self._sweeps, *arguments)
+
+    def level_trace_gradient(self, position: Position, covariance: LevelCovariance) -> Floats:
+        matrix, variances = self.hessian(position), self._variances(covariance)
+        if isinstance(matrix, GroupedHessian):
+            return hessian.times_levels(matrix, variances[self.shape.first_level :])
+        assert isinstance(matrix, np.ndarray)
+        return matrix @ variances
+
+    def third_derivatives(self, position: Position, directions: Floats) -> Floats:
+        along = partial(skewness.third_derivatives, self._sweeps, position.coefficients)
+        return np.concatenate([along(directions[:, part]) for part in self._batches(directions)])
+
+    def log_rises(self, step: StepBaseline, coefficients: Floats) -> Floats:
+        at = partial(baseline.log_rises, self._sweeps, step)
+        return np.hstack([at(coefficients[:, part]) for part in self._batches(coefficients)])
+
+    def values_along(self, position: Position, directions: Floats, distances: Floats) -> Floats:
+        at = partial(values_at, self._sweeps, position.coefficients, directions)
+        return np.concatenate([at(distances[:, part]) for part in self._batches(distances)])
+
+    def effect_information(self, position: Position) -> Floats:
+        if (gram := position.cache.gram) is None:
+            gram = hessian.gram(self._sweeps, position.coefficients, self._evaluation(position))
+        return np.array(gram[self.shape.effects, self.shape.effects])
+
+    def level_gram(self, position: Position) -> sparse.csr_array:
+        return sparse.diags_array(self.level_information(position), format="csr")
+
+    def averaged(
+        self, position: Position, root: Floats, of_levels: sparse.csr_array | None = None
+    ) -> tuple["PartitionedSums", float]:
+        root = np.pad(root, [(0, self.shape.n_levels), (0, 0)])
+        job, jumps = partial(_step, position.coefficients, root), self._evaluation(position).jumps
+        squared_gap, variances = self._sweeps.spread("the variances", job, jumps, keeps=True)
+        moved = copy.copy(self)
+        moved._sweeps, moved.is_averaged = self._sweeps.averaged_over(variances), True
+        return moved, float(squared_gap**0.5)
+
+    def averaging_evidence(self, position: Position) -> tuple[float, float]:
+        if not self.is_averaged:
+            return 0.0, 0.0
+        job, jumps = partial(_evidence, position.coefficients), self._evaluation(position).jumps
+        (elbo_term, corrections), _ = self._sweeps.spread("the evidence", job, jumps)
+        return elbo_term, corrections
+
+    def _evaluation(self, position: Position) -> Evaluation:
+        if id(position) not in self._latest:
+            self._latest.clear()
+            self._latest[id(position)] = position, evaluate(self._sweeps, position.coefficients)
+        return self._latest[id(position)][1]
+
+    def _variances(self, covariance: LevelCovariance) -> Floats:
+        """A row has one level, so its variance from the levels is η at these coefficients."""
+        blocks = 0.0 if covariance.level_blocks is None else covariance.level_blocks[:, 0, 0]
+        return np.pad(covariance.diagonal + blocks, (self.shape.first_level, 0))
+
+    def _batches(self, columns: Floats) -> list[slice]:
+        loaded = self._sweeps.loaded
+        length = max(self.shape.n_rows // len(loaded.blocks), loaded.plan.clock.n_positions)
+        return chunks(columns.shape[1], max(_CELLS_A_BLOCK // length, _FEWEST_VECTORS))
+
+
+def _largest(change: Floats, block: Block) -> list[float]:
+    return [float(np.abs(block.changes(change)).max())]
+
+
+def _expected_events(coefficients: Floats, rows: Rows, jumps: Floats) -> Floats:
+    return rows.risk(coefficients) * rows.block.exposure(jumps)[:, 0]
+
+
+def _step(coefficients: Floats, root: Floats, rows: Rows, jumps: Floats) -> tuple[float, Floats]:
+    expected, implied = _expected_events(coefficients, rows, jumps), rows.block.changes(root) ** 2
+    before = np.broadcast_to(rows.variances, len(expected))
+    variances, gap = averaging.step_variances(expected, before, implied.sum(axis=1))
+    return gap**2, variances
+
+
+def _evidence(coefficients: Floats, rows: Rows, jumps: Floats) -> tuple[float, float]:
+    expected, variances = _expected_events(coefficients, rows, jumps), np.asarray(rows.variances)
+    elbo_term = averaging.elbo_term(rows.block.weights * rows.block.event - expected, variances)
+    return elbo_term, averaging.row_corrections(expected, variances)

@@ -1,0 +1,150 @@
+"""The three moves of every sum: from rows to times, along the times, and back to the rows.
+
+Functions run on the workers, so each is a module's own, with its arguments bound by `partial`.
+"""
+
+import copy
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sksurv_bayes._likelihoods.time_axis import JumpTimes
+from sksurv_bayes._partitions.cluster import Cluster
+from sksurv_bayes._partitions.rows.block import Block, Times
+from sksurv_bayes._partitions.rows.clock import POSITIONS_A_CUT
+from sksurv_bayes._partitions.rows.loading import Loaded
+from sksurv_bayes._partitions.totals import Keyed, add
+from sksurv_bayes._typing import Floats
+
+_TINY = 1e-300
+
+
+class OnAxis(NamedTuple):
+    """Columns over the whole time axis: the `shared` part here, and each block's `own` with it."""
+
+    shared: Floats
+    own: list[Any] | None
+
+
+class Rows(NamedTuple):
+    """A block, with any `variances` of η that its likelihood is averaged over."""
+
+    block: Block
+    variances: Floats | float
+
+    def eta(self, coefficients: Floats) -> Floats:
+        """Return η for each column of coefficients."""
+        eta = self.block.changes(coefficients)
+        eta += (self.block.offset + self.variances / 2)[:, None]
+        return eta
+
+    def risk(self, coefficients: Floats) -> Floats:
+        """Return w exp(η) for one vector of coefficients."""
+        return self.block.weights * np.exp(self.eta(coefficients[:, None])[:, 0])
+
+
+class Sweeps:
+    """`variances` are on the workers, an array a block, or else 0."""
+
+    def __init__(self, cluster: Cluster, loaded: Loaded) -> None:
+        self._cluster, self.loaded, clock = cluster, loaded, loaded.plan.clock
+        self.variances: list[Any] = [0.0] * len(loaded.blocks)
+        # A stretch is a time with no events here, just before its cut's.
+        position = np.flatnonzero(np.arange(clock.n_positions + 1) % POSITIONS_A_CUT < 2)
+        keys, is_cut = np.repeat(clock.cuts, 2), np.tile([False, True], len(clock.cuts))
+        events, deaths, exits = (
+            one[position[:-1]] * is_cut for one in (loaded.events, loaded.deaths, loaded.exits)
+        )
+        n_tied = loaded.plan.ties.n_terms(deaths.astype(np.int64), events)
+        axis = JumpTimes(keys.imag, 2 * clock.starts, events, n_tied, position)
+        self.times = Times(axis, keys, exits > 0)
+
+    def averaged_over(self, variances: list[Any]) -> "Sweeps":
+        """Return the same with other variances."""
+        other = copy.copy(self)
+        other.variances = variances
+        return other
+
+    def gather(
+        self, purpose: str, function: Callable[..., tuple[Any, Floats]], *more: list[Any]
+    ) -> tuple[Any, OnAxis]:
+        """Take a pass. `function` turns `Rows` into a total, and sums by the block's positions."""
+        self._cluster.begin_pass(purpose)
+        keeps, held = self.loaded.plan.clock.has_stretches, (self.loaded.blocks, self.variances)
+        job = partial(_gather, function, keeps)
+        (total, shared), own = self._cluster.each(job, *held, *more, keeps=keeps)
+        return total, OnAxis(shared.whole(self.loaded.plan.clock.n_positions), own or None)
+
+    def at_times(
+        self, function: Callable[[Times, Floats], tuple[Any, Floats | None]], sums: OnAxis
+    ) -> tuple[Any, OnAxis]:
+        """`function` turns whole risk sums into a total, and any increments by position."""
+        with np.errstate(all="ignore"):
+            total, shared = function(self.times, sums.shared)
+        shared = np.empty((len(sums.shared), 0)) if shared is None else shared
+        if sums.own is None:
+            return total, OnAxis(shared, None)
+        job = partial(_at_own_times, function, sums.shared[::POSITIONS_A_CUT].copy())
+        found, own = self._cluster.each(job, sums.own, keeps=True)
+        of_own, of_stretches = found or (None, None)
+        if of_stretches is not None:
+            shared[of_stretches.keys] = of_stretches.values
+        return add(total, of_own), OnAxis(shared, own)
+
+    def spread(
+        self,
+        purpose: str,
+        function: Callable[[Rows, Floats], Any],
+        increments: OnAxis,
+        *,
+        keeps: bool = False,
+    ) -> tuple[Any, list[Any]]:
+        """Take a pass. `function` gets `Rows`, and the increments at the block's positions."""
+        self._cluster.begin_pass(purpose)
+        own = increments.own or [None] * len(self.variances)
+        job = partial(_spread, function, increments.shared)
+        return self._cluster.each(job, self.loaded.blocks, self.variances, own, keeps=keeps)
+
+    def over_blocks(self, purpose: str, function: Callable[[Block], Any]) -> Any:
+        """Take a pass that has nothing to do with time."""
+        self._cluster.begin_pass(purpose)
+        return self._cluster.each(function, self.loaded.blocks)[0]
+
+
+def risk_sums(sums: Floats) -> Floats:
+    """Let an empty risk set be divided by, which has no events and so adds nothing."""
+    return np.maximum(sums, _TINY)
+
+
+def _gather(
+    function: Callable[..., Any], keeps: bool, block: Block, variances: Any, *more: Any
+) -> Any:
+    total, sums = function(Rows(block, variances), *more)
+    shared, own = np.split(sums, [len(block.window)])
+    sent = total, Keyed(block.window, shared.copy() if keeps else shared)
+    return (sent, block.times and (block.times, own)) if keeps else sent
+
+
+def _at_own_times(
+    function: Callable[..., Any], through: Floats, own: tuple[Times, Floats] | None
+) -> tuple[Any, Floats | None]:
+    """`through` has the sums of the rows that cover each stretch whole."""
+    if own is None:
+        return None, None
+    times, sums = own
+    assert times.stretches is not None
+    total, increments = function(times, sums + through[times.stretches // POSITIONS_A_CUT])
+    if increments is None:
+        return (total, None), None
+    firsts = np.flatnonzero(np.diff(times.stretches, prepend=-1))
+    order = np.argsort(keys := times.stretches[firsts])
+    return (total, Keyed(keys[order], np.add.reduceat(increments, firsts)[order])), increments
+
+
+def _spread(
+    function: Callable[..., Any], shared: Floats, block: Block, variances: Any, own: Floats | None
+) -> Any:
+    window = shared[block.window]
+    return function(Rows(block, variances), window if own is None else np.vstack([window, own]))
