@@ -97,8 +97,9 @@ class Cluster:
 
     def release(self) -> None:
         """Cancel what is running and free what is held, though a traceback still refers to it."""
-        if self._client.status == "running":
-            self._client.cancel(list(self._futures.values()))
+        # Not `cancel`, which fails in the scheduler on a task that only others depend on.
+        for future in list(self._futures.values()):
+            future.release()
 
     @functools.cached_property
     def _lanes(self) -> list[str | None]:

@@ -6,43 +6,76 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.ndimage import uniform_filter1d
 
 from sksurv_bayes._tables import Label, factorize_labels
 from sksurv_bayes._terms.labels import LabelCodes
 from sksurv_bayes._terms.variables import Table, Variable
 from sksurv_bayes._typing import Floats, Ints
 
-# Knots are quantiles of the distinct values, and so many give those to about 0.001.
-_MOST_VALUES = 2**17
+_MOST_VALUES = 2**17  # A variable with no more distinct values has just the terms of memory.
 _TAIL = 32  # The values at each end are all kept, since outliers are judged by them.
+# Of kept values: so many give the mean number of repeats, and so many lie to each even step.
+_WINDOW, _STEP = 256, 4
 MOST_LABELS = 1_000_000
 
 
 @dataclass(frozen=True)
 class Distribution:
-    """Distinct numbers in order, with their weights. See methods/partitions.md#the-terms."""
+    """Distinct numbers in order, or some of them. See methods/partitions.md#the-terms.
+
+    `repeats` counts the partitions that hold each value. `weights`, and such `sightings`, include
+    those of the dropped values beside it.
+    """
 
     values: Floats
     weights: Floats
+    sightings: Floats
+    repeats: Floats
 
     @classmethod
     def of(cls, values: Floats, weights: Floats) -> "Distribution":
-        """Past the limit, keep the values with the least hashes, whichever partitions hold them."""
+        """Summarise one partition."""
         values, codes = np.unique(values + 0.0, return_inverse=True)
-        weights = np.bincount(codes, weights).astype(float)
-        if len(values) <= _MOST_VALUES:
-            return cls(values, weights)
-        hashes = pd.util.hash_array(values)
-        hashes[:_TAIL] = hashes[-_TAIL:] = 0
-        kept = values[np.sort(np.argpartition(hashes, _MOST_VALUES)[:_MOST_VALUES])]
-        # The others' weight goes to their two neighbours, in shares that keep the mean.
-        places = np.interp(values, kept, np.arange(len(kept)))
-        below = np.minimum(places.astype(np.int64), len(kept) - 2)
-        shares = np.append(weights * (below + 1 - places), weights * (places - below))
-        return cls(kept, np.bincount(np.append(below, below + 1), shares).astype(float))
+        once = np.ones(len(values))
+        return cls(values, np.bincount(codes, weights).astype(float), once, once)._thinned()
 
     def __add__(self, other: "Distribution") -> "Distribution":
-        return self.of(np.append(self.values, other.values), np.append(self.weights, other.weights))
+        values, *amounts = map(np.append, vars(self).values(), vars(other).values())
+        order = np.argsort(values, kind="stable")  # It merges two sorted runs in linear time.
+        firsts = np.flatnonzero(np.diff(values[order], prepend=-np.inf))
+        totals = (np.add.reduceat(one[order], firsts) for one in amounts)
+        return Distribution(values[order[firsts]], *totals)._thinned()
+
+    def evenly(self) -> "Distribution":
+        """Keep values at even steps through all the distinct ones, whose quantiles are knots."""
+        if len(self.values) < _MOST_VALUES or (self.sightings == self.repeats).all():
+            return self
+        distinct = self.sightings / uniform_filter1d(self.repeats, _WINDOW)
+        ranks, size = np.cumsum(distinct) - distinct / 2, len(distinct) // _STEP
+        steps = np.arange(size)
+        skipped = np.searchsorted(ranks, np.linspace(ranks[0], ranks[-1], size)) - steps
+        skipped[:_TAIL], skipped[-_TAIL:] = 0, len(ranks) - size
+        return self._at(steps + np.minimum(np.maximum.accumulate(skipped), skipped[-1]))
+
+    def _thinned(self) -> "Distribution":
+        """Keep the values with the least hashes, so that every partition keeps the same ones."""
+        if len(self.values) <= _MOST_VALUES:
+            return self
+        hashes = pd.util.hash_array(self.values)
+        hashes[:_TAIL] = hashes[-_TAIL:] = 0
+        return self._at(np.sort(np.argpartition(hashes, _MOST_VALUES)[:_MOST_VALUES]))
+
+    def _at(self, kept: Ints) -> "Distribution":
+        """Give each other value's weight to its two neighbours, in shares that keep the mean."""
+        places = np.interp(self.values, self.values[kept], np.arange(len(kept)))
+        below = np.minimum(places.astype(np.int64), len(kept) - 2)
+        neighbours, shares = np.append(below, below + 1), np.append(below + 1 - places, places - below)
+        weights, sightings = (
+            np.bincount(neighbours, np.tile(one, 2) * shares).astype(float)
+            for one in (self.weights, self.sightings)
+        )
+        return Distribution(self.values[kept], weights, sightings, self.repeats[kept])
 
 
 @dataclass(frozen=True)

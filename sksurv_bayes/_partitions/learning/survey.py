@@ -84,7 +84,8 @@ def learn_terms(request: Request, survey: Survey) -> Terms:
         pairs = zip(variables, each, strict=True)
         return {one: label_column(own, survey.categories.get(one)) for one, own in pairs}, tally
 
-    margins = {one: (pd.Series(d.values), d.weights) for one, d in survey.distributions.items()}
+    even = {one: whole.evenly() for one, whole in survey.distributions.items()}
+    margins = {one: (pd.Series(own.values), own.weights) for one, own in even.items()}
     for one in (key[0] for key in tallies if len(key) == 1):
         columns, tally = tabulated([one])
         margins[one] = columns[one], tally.weights
