@@ -38,6 +38,7 @@ _CURVED_BASELINE = 0.2
 _SIZE_OF_TOLERANCE, _LARGEST_SIZE = 64, 6400
 # Below this bound on the skewness, a last step of 0.02 sd changes a posterior sd by 0.1 %.
 _SLIGHT_SKEWNESS = 0.1
+_ROUGH = 1.0  # A mode that is off by one sd moves a step in θ by no more than one of its own.
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,10 @@ def approximate(
     integrator = Integrator(
         sums, origin, corrected, settings.n_nodes, tol, settings.max_iter, on_step
     )
-    sites, best = _integrate(integrator, prior, settings.terms_to_propagate(prior, sums.shape))
+    terms = settings.terms_to_propagate(prior, sums.shape)
+    # With so many levels the peak is many sds from the start, and a mode takes many steps.
+    hurried = settings.first_guess is not None and sums.shape.size >= _LARGEST_SIZE
+    sites, best = _integrate(integrator, prior, terms, hurried=hurried)
     quadrature = best.quadrature
     mixture, baseline = join_nodes(quadrature.nodes, quadrature.weights, best.skews)
     names = [one.name for one in quadrature.nodes[0].prior.hyperparameters]
@@ -137,7 +141,7 @@ def _tolerance(settings: Settings, shape: Shape, prior: JointPrior) -> float:
 
 
 def _integrate(
-    integrator: Integrator, prior: JointPrior, terms: list[IndependentBlock]
+    integrator: Integrator, prior: JointPrior, terms: list[IndependentBlock], *, hurried: bool
 ) -> tuple[Propagated | None, Pass]:
     """Propagate the `terms`, unless that is rough and a quadrature over them is within reach."""
     related: list[PriorBlock] = [block for block, _ in prior.correlated]
@@ -151,12 +155,14 @@ def _integrate(
             best.diagnostics["row_variance"] = sites.row_variance
             return sites, best
     at_once = integrator.corrected and _have_few_events(related, integrator.sums)
-    return None, _best_pass(integrator, prior, at_once=at_once)
+    return None, _best_pass(integrator, prior, at_once=at_once, hurried=hurried)
 
 
-def _best_pass(integrator: Integrator, prior: JointPrior, *, at_once: bool) -> Pass:
+def _best_pass(integrator: Integrator, prior: JointPrior, *, at_once: bool, hurried: bool) -> Pass:
     """Average the likelihood `at_once`, or else if a first pass shows that it is worth it."""
-    best = integrator.run(prior, prior.start, variational=at_once)
+    near = replace(integrator, tol=_ROUGH).peak(prior, None, variational=False) if hurried else None
+    start = prior.start if near is None else near.theta
+    best = integrator.run(prior, start, near, variational=at_once)
     if at_once and not best.diagnostics["converged"]:
         return integrator.run(prior, prior.start, variational=False)
     if integrator.corrected and not at_once and _worth_averaging(integrator.sums, prior, best):

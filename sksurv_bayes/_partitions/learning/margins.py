@@ -70,7 +70,10 @@ class Distribution:
         """Give each other value's weight to its two neighbours, in shares that keep the mean."""
         places = np.interp(self.values, self.values[kept], np.arange(len(kept)))
         below = np.minimum(places.astype(np.int64), len(kept) - 2)
-        neighbours, shares = np.append(below, below + 1), np.append(below + 1 - places, places - below)
+        neighbours, shares = (
+            np.append(below, below + 1),
+            np.append(below + 1 - places, places - below),
+        )
         weights, sightings = (
             np.bincount(neighbours, np.tile(one, 2) * shares).astype(float)
             for one in (self.weights, self.sightings)

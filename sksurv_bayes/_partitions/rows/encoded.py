@@ -33,7 +33,7 @@ class Encoded:
         """Encode a piece."""
         rows, outcome = encoding.encode(Table(piece.frame[encoding.columns])), piece.outcome
         return cls(
-            dense=rows.dense.astype(dtype, copy=False),
+            dense=np.ascontiguousarray(rows.dense, dtype=dtype),
             level=rows.codes.sum(axis=1, dtype=np.int32),
             offset=rows.offset,
             weights=piece.weights,
@@ -48,7 +48,8 @@ class Encoded:
     def from_frame(cls, frame: pd.DataFrame) -> "Encoded":
         """Undo `to_frame`."""
         columns = {one.name: frame[one.name].to_numpy() for one in fields(cls)[1:]}
-        return cls(frame[[name for name in frame if name.isdigit()]].to_numpy(), **columns)
+        dense = frame[[name for name in frame if name.isdigit()]].to_numpy()
+        return cls(np.ascontiguousarray(dense), **columns)
 
     @property
     def outcome(self) -> Outcome:
@@ -58,7 +59,7 @@ class Encoded:
 
     def take(self, rows: Ints) -> "Encoded":
         """Return some rows."""
-        return Encoded(**{name: values[rows] for name, values in vars(self).items()})
+        return Encoded(**{name: values.take(rows, axis=0) for name, values in vars(self).items()})
 
     def to_frame(self) -> pd.DataFrame:
         """Return the rows as a table, which Dask can shuffle."""
