@@ -33,7 +33,11 @@ FORMULAS = {"linear": ".", "mixed": ". + s(u0) + s(u1) + s(u2) + frailty(group)"
 
 @contextmanager
 def two_workers(memory_limit):
-    options = {"threads_per_worker": 1, "memory_limit": memory_limit, "silence_logs": logging.ERROR}
+    options = {
+        "threads_per_worker": 1,
+        "memory_limit": memory_limit,
+        "silence_logs": logging.CRITICAL,
+    }
     with (
         LocalCluster(n_workers=2, host="127.0.0.1", **options, **LOCAL) as cluster,
         Client(cluster) as client,

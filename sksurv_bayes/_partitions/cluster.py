@@ -66,13 +66,13 @@ class Cluster:
 
     def hold(self, function: Callable[..., Any], tasks: list[Any]) -> tuple[Any, list[Any]]:
         """Do as `each` does, but to the results of delayed tasks, which are not kept."""
-        held = [
-            self._submit(_first_step, function, future, lane=block)
-            for block, future in enumerate(self._computed(tasks))
-        ]
-        self._results([self._submit(_nothing, one) for one in held], _marked(held))
-        totals = [self._submit(_only_total, one) for one in held]
-        return self._total(totals, []), held
+        job, totals, kept = self._submit(_same, function), [], []
+        waiting = self._computed(tasks)[::-1]
+        for lane in range(len(tasks)):
+            built = self._submit(_step, job, True, None, waiting.pop(), lane=lane)
+            totals.append(self._submit(_only_total, built, lane=lane))
+            kept.append(self._submit(_only_kept, built, lane=lane))
+        return self._total(totals, _marked(kept)), kept
 
     def each(
         self, function: Callable[..., Any], *held: Sequence[Any], keeps: bool = False
@@ -81,19 +81,21 @@ class Cluster:
 
         Return the sum of its results. One that `keeps` returns a pair, whose second part stays.
         """
-        job, kept, marks = self._submit(_same, function), [], []
+        job, kept, marks = self._submit(_same, function), {}, []
         last: dict[int, Any] = {}
-        marked = _marked(range(len(held[0])))
-        for block, own in enumerate(zip(*held, strict=True)):
+        # Passes go to and fro, so that each starts with the blocks that have not been spilled.
+        blocks = list(enumerate(zip(*held, strict=True)))[:: (-1) ** self.n_passes]
+        marked = {block for block, _ in _marked(blocks)}
+        for block, own in blocks:
             lane = block % len(self._lanes)
             last[lane] = self._submit(_step, job, keeps, last.get(lane), *own, lane=lane)
             if keeps:
-                kept.append(self._submit(_only_kept, last[lane], lane=lane))
+                kept[block] = self._submit(_only_kept, last[lane], lane=lane)
             if block in marked:
                 marks.append(self._submit(_nothing, last[lane], lane=lane))
         totals = [self._submit(_only_total, one) if keeps else one for one in last.values()]
         last.clear()
-        return self._total(totals, marks), kept
+        return self._total(totals, marks), [kept[block] for block in sorted(kept)]
 
     def release(self) -> None:
         """Cancel what is running and free what is held, though a traceback still refers to it."""
@@ -107,7 +109,7 @@ class Cluster:
         most = max((count for _, count in threads), default=0)
         return [name for turn in range(most) for name, count in threads if turn < count] or [None]
 
-    def _total(self, totals: list[Any], marks: list[Any]) -> Any:
+    def _total(self, totals: list[Any], marks: Sequence[Any]) -> Any:
         while len(totals) > _FAN_IN:
             totals = [self._submit(_joined, *totals[part]) for part in chunks(len(totals), _FAN_IN)]
         return _joined(*self._results(totals, marks)).total
@@ -180,10 +182,6 @@ def as_one_task(value: Any) -> Any:
 def _marked(tasks: Sequence[Any]) -> Sequence[Any]:
     step = max(_FEWEST_TASKS_A_MARK, len(tasks) // _MOST_MARKS)
     return tasks[step::step]
-
-
-def _first_step(function: Callable[..., Any], argument: Any) -> Held:
-    return Held(*function(argument))
 
 
 def _step(function: Callable[..., Any], keeps: bool, before: Held | None, *own: Any) -> Held:

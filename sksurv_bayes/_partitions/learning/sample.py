@@ -11,8 +11,9 @@ from sksurv_bayes._terms.labels import LabelCodes
 from sksurv_bayes._terms.variables import Table, Variable
 from sksurv_bayes._typing import Floats, Ints
 
-# Of events, and of other rows. Newton's method then starts within about 0.03 of each row's η.
-_ROWS_OF_A_KIND = 16_384
+# Of events, and of other rows. What Newton's first step leaves is as the root of all rows over
+# the sample's, so the sample grows as that root while it has room.
+_ROWS_OF_A_KIND, _ROWS_A_ROOT, _MOST_CELLS_OF_A_KIND = 16_384, 24, 4_000_000
 _ROWS_OF_A_KIND_A_BLOCK = 32  # The sample then has each block's size to an eighth.
 _FEWEST_IN_A_STRATUM = 16  # With fewer it has no risk sets to speak of, so is taken or left whole.
 _GLANCE = 64  # So many rows show that most columns have more than two values.
@@ -48,9 +49,11 @@ class Sampler:
     chances: Floats
 
     @classmethod
-    def plan(cls, stratum_rows: Floats, n_events: int, n_blocks: int) -> "Sampler":
+    def plan(cls, stratum_rows: Floats, n_events: int, n_blocks: int, width: int) -> "Sampler":
         """Take all of a small table."""
-        n_rows, size = stratum_rows.sum(), max(_ROWS_OF_A_KIND, _ROWS_OF_A_KIND_A_BLOCK * n_blocks)
+        n_rows = stratum_rows.sum()
+        wanted = min(_ROWS_A_ROOT * n_rows**0.5, _MOST_CELLS_OF_A_KIND / width)
+        size = max(_ROWS_OF_A_KIND, wanted, _ROWS_OF_A_KIND_A_BLOCK * n_blocks)
         if n_rows <= 2 * size:
             return cls(np.ones(2), np.ones(len(stratum_rows)))
         chances = np.minimum(stratum_rows * 2 * size / (_FEWEST_IN_A_STRATUM * n_rows), 1.0)

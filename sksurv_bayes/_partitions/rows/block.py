@@ -57,7 +57,10 @@ class Block:
     def __init__(self, plan: Plan, rows: Encoded) -> None:
         rows = rows.take(time_order(rows.outcome, rows.strata))
         self.matrix, self.effects = _matrix(plan.shape, rows)
-        self.offset, self.weights, self.event = rows.offset, rows.weights, rows.event
+        self.event, self._offset, self._weights = (
+            rows.event,
+            *map(_once, (rows.offset, rows.weights)),
+        )
         places = plan.clock.place(rows.strata, rows.outcome)
         starts = POSITIONS_A_CUT * plan.clock.starts[rows.strata]
         low, high = int(starts[0]), POSITIONS_A_CUT * (int(places.cut.max()) + 1)
@@ -67,6 +70,16 @@ class Block:
         self._late, self._continues = places.first > starts, rows.continues
         self._before_cut, self._enters_within = places.before_cut, places.enters_within
         self._own = _Stretches(plan, rows, places) if places.before_cut.any() else None
+
+    @property
+    def offset(self) -> Floats:
+        """Each row's."""
+        return np.broadcast_to(self._offset, len(self.event))
+
+    @property
+    def weights(self) -> Floats:
+        """Each row's."""
+        return np.full(len(self.event), self._weights)
 
     @property
     def times(self) -> Times | None:
@@ -175,6 +188,11 @@ class _Stretches:
         from_here = np.append(cumulative_within(jumps[::-1], len(jumps) - bounds[::-1])[::-1], 0.0)
         start = self.risk_sets.first if side else self.risk_sets.last + 1
         return from_here[start] * (start < bounds[self._stretch + 1])
+
+
+def _once(values: Floats) -> Floats:
+    """Keep one of values that are all the same, since every byte may have to be spilled."""
+    return values if np.ptp(values) else values[:1].copy()
 
 
 def _matrix(shape: Shape, rows: Encoded) -> tuple[DesignMatrix, Ints]:

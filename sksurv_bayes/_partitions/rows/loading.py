@@ -1,27 +1,24 @@
 """The third pass: encode the rows and leave them on the workers, by time if times are many."""
 
 import functools
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from sksurv_bayes._design.encoding import Encoding
-from sksurv_bayes._design.outcome import Outcome
 from sksurv_bayes._design.standardise import design_type
-from sksurv_bayes._design.training import TrainingData
 from sksurv_bayes._extras import import_extra
 from sksurv_bayes._likelihoods.time_axis import TieRule, cumulative_within
 from sksurv_bayes._partitions.cluster import Cluster
 from sksurv_bayes._partitions.learning.sample import evenly_spread
 from sksurv_bayes._partitions.learning.source import Piece
+from sksurv_bayes._partitions.learning.table import KnownTable
 from sksurv_bayes._partitions.rows.block import Block, Plan
-from sksurv_bayes._partitions.rows.clock import POSITIONS_A_CUT, Clock, Places
+from sksurv_bayes._partitions.rows.clock import POSITIONS_A_CUT, Clock, Places, keys_of
 from sksurv_bayes._partitions.rows.encoded import Encoded
 from sksurv_bayes._partitions.totals import Keyed
-from sksurv_bayes._sums.interface import Shape
 from sksurv_bayes._typing import Floats, Ints
 
 _MOST_KEPT_TIMES = 1_000_000  # They take 24 MB of a fitted model.
@@ -48,17 +45,20 @@ class Loaded(NamedTuple):
 
 @dataclass(frozen=True)
 class Allotment:
-    """About how many `rows` each stretch has, and each cut after it, and how many a block takes."""
+    """About how many `rows` each stretch has, and then the cut that ends it."""
 
     rows: Floats
     n_blocks: int
 
     @classmethod
-    def estimate(
-        cls, clock: Clock, strata: Ints, sample: Outcome, counts: Floats, stratum_rows: Floats
-    ) -> Floats:
+    def estimate(cls, clock: Clock, table: KnownTable) -> "Allotment":
         """Scale the sample's counts to each stratum's true number of rows."""
-        places, size = clock.place(strata, sample), 2 * len(clock.cuts)
+        strata, counts, stratum_rows = (
+            table.sample.rows.strata,
+            table.counts,
+            table.terms.stratum_rows,
+        )
+        places, size = clock.place(strata, table.sample.outcome), 2 * len(clock.cuts)
         counts = counts * stratum_rows[strata] / np.bincount(strata, counts)[strata]
         entry_cut = places.first // POSITIONS_A_CUT
         split = places.enters_within & (entry_cut < places.cut)
@@ -66,7 +66,12 @@ class Allotment:
         rows += np.bincount(2 * entry_cut[split], counts[split], size)
         unseen = np.bincount(strata, minlength=len(stratum_rows)) == 0
         rows[2 * clock.starts[1:][unseen] - 2] = stratum_rows[unseen]
-        return rows
+        return cls(rows, round(table.n_blocks * rows.sum() / stratum_rows.sum()))
+
+    def rows_after(self, clock: Clock) -> Floats:
+        """Return how many rows of its stratum leave at each cut or later."""
+        starts = 2 * (len(clock.cuts) - clock.starts[::-1])
+        return cumulative_within(self.rows[::-1], starts)[::-1][1::2]
 
     def blocks_of(self, places: Places) -> Ints:
         """A stretch goes to one block. The rows at a cut may be shared among several."""
@@ -76,36 +81,34 @@ class Allotment:
         return np.minimum(blocks.astype(np.int64), self.n_blocks - 1)
 
 
-def load(
-    cluster: Cluster,
-    tasks: Callable[[Callable[[Piece], Any]], list[Any]],
-    sample: TrainingData,
-    plan: tuple[Shape, Clock, TieRule],
-    allotment: Allotment | None,
-    example: Piece,
-) -> Loaded:
-    """Build the blocks. `tasks` applies a function to the pieces, such as the `example`."""
-    shape, clock, _ = plan
-    encoding, dtype = sample.encoding, design_type(shape.n_rows, shape.first_level)
-    rows_after = None
+def load(cluster: Cluster, table: KnownTable, ties: TieRule) -> Loaded:
+    """Build the blocks."""
+    shape, clock, encoding = table.shape, _choose_clock(table), table.sample.encoding
+    dtype, rows_after = design_type(shape.n_rows, shape.first_level), None
     cluster.begin_pass("encoding the rows")
-    if allotment is None:
-        encoded = tasks(functools.partial(Encoded.of, encoding, dtype))
-    else:
+    if clock.has_stretches:
+        allotment = Allotment.estimate(clock, table)
         address = functools.partial(_addressed, encoding, dtype, clock, allotment)
-        encoded = _shuffled(tasks(address), address(example).iloc[:0], allotment.n_blocks)
-        if shape.n_rows > _MOST_KEPT_TIMES:
-            later, starts = allotment.rows[::-1], 2 * (len(clock.cuts) - clock.starts[::-1])
-            rows_after = cumulative_within(later, starts)[::-1][1::2]
-    whole = Plan(*plan, rows_after)
-    (at_cuts, event_totals, filled), blocks = cluster.hold(
-        functools.partial(_build, whole), encoded
-    )
+        empty = address(table.example).iloc[:0]
+        encoded = _shuffled(table.tasks(address), empty, allotment.n_blocks)
+        ties = replace(ties, n_event_times=table.survey.n_events)
+        rows_after = allotment.rows_after(clock) if shape.n_rows > _MOST_KEPT_TIMES else None
+    else:
+        encoded = table.tasks(functools.partial(Encoded.of, encoding, dtype))
+    plan = Plan(shape, clock, ties, rows_after)
+    (at_cuts, event_totals, filled), blocks = cluster.hold(functools.partial(_build, plan), encoded)
     events, deaths, leaving, exits, at_risk = at_cuts.whole(clock.n_positions).T
     blocks = [block for block, has_rows in zip(blocks, filled, strict=True) if has_rows]
     return Loaded(
-        whole, blocks, events, deaths, leaving, exits, at_risk, event_totals.whole(shape.size)
+        plan, blocks, events, deaths, leaving, exits, at_risk, event_totals.whole(shape.size)
     )
+
+
+def _choose_clock(table: KnownTable) -> Clock:
+    outcome, strata = table.sample.outcome, table.sample.rows.strata
+    times = [outcome.lower] if outcome.entry is None else [outcome.lower, outcome.entry]
+    keys = np.concatenate([keys_of(strata, one) for one in times])
+    return Clock.choose(table.times, keys, np.tile(table.counts, len(times)), table.n_blocks)
 
 
 def _slots(places: Places) -> Ints:

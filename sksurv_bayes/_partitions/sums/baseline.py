@@ -11,7 +11,7 @@ from sksurv_bayes._likelihoods.product_limit import Exits, ProductLimit
 from sksurv_bayes._likelihoods.tied_terms import expected_jumps
 from sksurv_bayes._partitions.rows.block import Times
 from sksurv_bayes._partitions.rows.clock import POSITIONS_A_CUT, Keys, keys_of
-from sksurv_bayes._partitions.sums.sweeps import Rows, Sweeps, risk_sums
+from sksurv_bayes._partitions.sums.sweeps import OnAxis, Rows, Sweeps, risk_sums
 from sksurv_bayes._partitions.totals import Keyed
 from sksurv_bayes._typing import Floats, Ints
 
@@ -46,13 +46,25 @@ class Condensed(NamedTuple):
         return self.bins.baseline(self.times, self.slopes, expansions, profile, product_limit=True)
 
 
-def condense(
+def from_rows(
     sweeps: Sweeps, typical: Floats, loadings: Floats, points: list[tuple[About, Sweeps]]
-) -> Condensed:
-    """`loadings` says how each coefficient moves with each column of the posterior's core."""
-    clock, loaded = sweeps.loaded.plan.clock, sweeps.loaded
+) -> OnAxis:
+    """Take a pass. `loadings` says how the coefficients move with the posterior's core.
+
+    The sums are of the dying's risk, each risk, each point's variance of η, and the core's moves.
+    """
     job = partial(_sums, typical, loadings, [about for about, _ in points])
-    _, sums = sweeps.gather("the baseline", job, *(own.variances for _, own in points))
+    return sweeps.gather("the baseline", job, *(own.variances for _, own in points))[1]
+
+
+def from_moments(sweeps: Sweeps, sums: OnAxis, steps: Floats) -> OnAxis:
+    """Get the same from an evaluation, given short steps to the typical point and the others."""
+    return sweeps.transformed(partial(_moved, steps), sums)
+
+
+def condense(sweeps: Sweeps, sums: OnAxis, n_points: int) -> Condensed:
+    """Choose the bins, and total the sums within them."""
+    clock, loaded = sweeps.loaded.plan.clock, sweeps.loaded
     n_strata = len(clock.starts) - 1
     tables, _ = sweeps.at_times(partial(_by_time, n_strata), sums)
     keys, table = (np.concatenate(part) for part in zip(*tables, strict=True))
@@ -66,9 +78,9 @@ def condense(
         one[kept] / unit**k for one, k in zip(moments, (1, 1, 2), strict=True)
     )
     bins = JumpBins(starts, events[kept], events[kept], JumpMoments(plain, means, variances))
-    by_bin = partial(_by_bin, _ends(event_keys, bins.starts), len(points))
+    by_bin = partial(_by_bin, _ends(event_keys, bins.starts), n_points)
     totals = sweeps.at_times(by_bin, sums)[0].whole(len(bins.starts))
-    jumps, within, moves = np.hsplit(totals, [len(points) + 1, 2 * len(points) + 1])
+    jumps, within, moves = np.hsplit(totals, [n_points + 1, 2 * n_points + 1])
     jumps = risk_sums(jumps)
     log_rises = bins.log_rises(jumps)
 
@@ -104,7 +116,6 @@ def _ends(keys: Keys, bin_starts: Ints) -> Keys:
 def _sums(
     typical: Floats, loadings: Floats, points: list[About], rows: Rows, *averaged: Any
 ) -> tuple[None, Floats]:
-    """Columns: the dying's risk, each risk, each point's variance of η, and the core's moves."""
     block, risk = rows.block, rows.risk(typical)
     risks, variances = [risk], []
     for about, own in zip(points, averaged, strict=True):
@@ -117,6 +128,12 @@ def _sums(
     scalars = block.sums(np.ones(len(risk)), np.column_stack([*risks, *variances]))
     moves = block.sums(risk, block.changes(loadings))
     return None, np.hstack([block.dying(risk[:, None]), scalars, moves])
+
+
+def _moved(steps: Floats, sums: Floats) -> Floats:
+    risk_sum, moves, dying = sums[:, :1], sums[:, 1:-1], sums[:, -1:]
+    risks = risk_sum + moves @ steps
+    return np.hstack([dying, risks, np.zeros_like(risks[:, 1:]), moves])
 
 
 def _by_time(n_strata: int, times: Times, sums: Floats) -> tuple[list[tuple[Keys, Floats]], None]:

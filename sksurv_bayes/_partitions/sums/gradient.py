@@ -13,8 +13,9 @@ from sksurv_bayes._typing import Floats
 
 
 class Evaluation(NamedTuple):
-    """`expected` is each coefficient's total of μ x. `sums` holds S0 and then S1."""
+    """`expected` is each coefficient's total of μ x. `sums` has S0, S1 and the dying's S0."""
 
+    coefficients: Floats
     value: float
     expected: Floats
     sums: OnAxis
@@ -33,7 +34,7 @@ def evaluate(sweeps: Sweeps, coefficients: Floats) -> Evaluation:
             found, _ = sweeps.spread("the levels", partial(_by_level, coefficients), jumps)
             by_level = found.whole(shape.size)[shape.first_level :]
         expected = np.append(expected, by_level)
-    return Evaluation(value, expected, sums, jumps)
+    return Evaluation(coefficients, value, expected, sums, jumps)
 
 
 def values_at(sweeps: Sweeps, centre: Floats, directions: Floats, distances: Floats) -> Floats:
@@ -52,13 +53,15 @@ def of_levels(rows: Rows, totals: Floats) -> Keyed:
 def _first_moments(coefficients: Floats, rows: Rows) -> tuple[float, Floats]:
     block, eta = rows.block, rows.eta(coefficients[:, None])[:, 0]
     risk = block.weights * np.exp(eta)
-    sums = np.hstack([block.sums(risk), block.sums(risk, block.matrix.stored)])
+    sums = np.hstack(
+        [block.sums(risk), block.sums(risk, block.matrix.stored), block.dying(risk[:, None])]
+    )
     return float((block.weights * block.event) @ eta), sums
 
 
 def _value_and_jumps(times: Times, sums: Floats) -> tuple[tuple[float, Floats], Floats]:
     value, jumps = expected_jumps(times.axis, times.axis.events, risk_sums(sums[:, :1]))
-    return (float(value[0]), (jumps[:, 0] @ sums)[1:]), jumps
+    return (float(value[0]), (jumps[:, 0] @ sums)[1:-1]), jumps
 
 
 def _by_level(coefficients: Floats, rows: Rows, jumps: Floats) -> Keyed:

@@ -20,9 +20,9 @@ from sksurv_bayes._sums.interface import Binning, GroupedHessian, Shape
 from sksurv_bayes._typing import Floats
 
 
-def gram(sweeps: Sweeps, coefficients: Floats, at: Evaluation) -> Floats:
+def gram(sweeps: Sweeps, at: Evaluation) -> Floats:
     """Return Xᵀ diag(μ) X."""
-    found: Floats = sweeps.spread("the Hessian", partial(_gram, coefficients), at.jumps)[0]
+    found: Floats = sweeps.spread("the Hessian", partial(_gram, at.coefficients), at.jumps)[0]
     return found
 
 
@@ -47,9 +47,9 @@ def choose_bins(sweeps: Sweeps) -> Bins:
     )
 
 
-def grouped(sweeps: Sweeps, bins: Bins, coefficients: Floats, at: Evaluation) -> GroupedHessian:
+def grouped(sweeps: Sweeps, bins: Bins, at: Evaluation) -> GroupedHessian:
     """Take one pass."""
-    shape = sweeps.loaded.plan.shape
+    shape, coefficients = sweeps.loaded.plan.shape, at.coefficients
     between, increments = sweeps.at_times(_increments, at.sums)
     binned = BinnedJumps(bins, increments.shared[:, 0].copy())
     job = partial(_by_level, coefficients, binned)
@@ -103,17 +103,20 @@ def mean_weights(times: Times, sums: Floats) -> MeanWeights:
 
 
 def _gram(coefficients: Floats, rows: Rows, jumps: Floats) -> Floats:
-    return rows.block.matrix.gram(rows.risk(coefficients) * rows.block.exposure(jumps)[:, 0])
+    return rows.block.matrix.gram(rows.expected_events(coefficients, jumps))
 
 
 def _gram_of_means(times: Times, sums: Floats) -> tuple[Floats, None]:
-    return weighted_gram(mean_weights(times, sums).times(sums[:, 1:].copy())), None
+    return weighted_gram(mean_weights(times, sums).times(sums[:, 1:-1].copy())), None
 
 
 def _increments(times: Times, sums: Floats) -> tuple[Floats, Floats]:
     """Return MᵀM, and by position the jumps, their variances, and what links levels to X."""
     axis, risk_sum, weights = times.axis, risk_sums(sums[:, :1]), mean_weights(times, sums)
-    jumps, means = expected_jumps(axis, axis.events, risk_sum)[1], weights.times(sums[:, 1:].copy())
+    jumps, means = (
+        expected_jumps(axis, axis.events, risk_sum)[1],
+        weights.times(sums[:, 1:-1].copy()),
+    )
     variances, between = jump_variances(axis, risk_sum[:, 0], jumps[:, 0]), weighted_gram(means)
     return between, np.column_stack([jumps, variances, weights.transposed_times(means)])
 

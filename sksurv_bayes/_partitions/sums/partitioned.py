@@ -28,6 +28,7 @@ from sksurv_bayes._typing import Bools, Floats
 
 # A pass takes as many vectors of coefficients as make 64 MB for a block, and at least a line's.
 _CELLS_A_BLOCK, _FEWEST_VECTORS = 8_000_000, 32
+_SHORT_STEP = 1e-3  # Of any η. A risk sum is then linear in it to one part in a million.
 
 
 @dataclass
@@ -39,8 +40,16 @@ class _Known:
     gram: Floats | None = None
 
 
+@dataclass
+class _Shared:
+    """What averaged copies have in common. Only the `latest` position's sums by time are kept."""
+
+    latest: tuple[Position, Evaluation] | None = None
+    exit_times: Floats | None = None
+
+
 class PartitionedSums:
-    """`LikelihoodSums`, whose methods are described there. `exit_times` comes with the baseline."""
+    """`LikelihoodSums`, whose methods are described there."""
 
     is_poisson = True
     is_averaged = False
@@ -48,17 +57,21 @@ class PartitionedSums:
     def __init__(self, sweeps: Sweeps) -> None:
         self._sweeps, self.shape = sweeps, sweeps.loaded.plan.shape
         self._bins = hessian.choose_bins(sweeps) if self.shape.n_eliminated else None
-        # Averaged copies share these two. Only the latest evaluation's sums by time are kept.
-        self._latest: dict[int, tuple[Position, Evaluation]] = {}
-        self.exit_times: list[Floats] = []
+        self._shared = _Shared()
+
+    @property
+    def exit_times(self) -> Floats:
+        """The times at which rows leave. They are known once the baseline is."""
+        assert self._shared.exit_times is not None
+        return self._shared.exit_times
 
     def position(self, coefficients: Floats) -> Position:
-        self._latest.clear()
+        self._shared.latest = None
         found = evaluate(self._sweeps, coefficients)
         gradient = self._sweeps.loaded.event_totals - found.expected
         known = _Known(found.expected[self.shape.first_level :])
         position = Position(coefficients, found.value, gradient, known)
-        self._latest[id(position)] = position, found
+        self._shared.latest = position, found
         return position
 
     def hessian(self, position: Position, earlier: AnyHessian | None = None) -> AnyHessian:
@@ -68,10 +81,10 @@ class PartitionedSums:
         if known.hessian is None:
             at = self._evaluation(position)
             if self._bins is None:
-                known.gram = hessian.gram(sweeps, coefficients, at)
+                known.gram = hessian.gram(sweeps, at)
                 known.hessian = known.gram - hessian.between_risk_sets(sweeps, at)
             else:
-                known.hessian = hessian.grouped(sweeps, self._bins, coefficients, at)
+                known.hessian = hessian.grouped(sweeps, self._bins, at)
         found: AnyHessian = known.hessian
         return found
 
@@ -92,9 +105,15 @@ class PartitionedSums:
                 about = about._replace(root=covariance.root, variances=variances)
             points.append((about, one.sums._sweeps))
             cores.append((one.core, one.core_root))
-        self._latest.clear()
-        condensed = baseline.condense(self._sweeps, view.typical, loadings, points)
-        self.exit_times[:] = [condensed.exit_times]
+        steps = self._short_steps([view.typical, *(about.coefficients for about, _ in points)])
+        if steps is not None and all(about.root is None for about, _ in points):
+            assert self._shared.latest is not None
+            sums = baseline.from_moments(self._sweeps, self._shared.latest[1].sums, steps)
+        else:
+            self._shared.latest = None
+            sums = baseline.from_rows(self._sweeps, view.typical, loadings, points)
+        condensed = baseline.condense(self._sweeps, sums, len(points))
+        self._shared.exit_times = condensed.exit_times
         return condensed.baseline(cores)
 
     @property
@@ -136,7 +155,7 @@ class PartitionedSums:
 
     def effect_information(self, position: Position) -> Floats:
         if (gram := position.cache.gram) is None:
-            gram = hessian.gram(self._sweeps, position.coefficients, self._evaluation(position))
+            gram = hessian.gram(self._sweeps, self._evaluation(position))
         return np.array(gram[self.shape.effects, self.shape.effects])
 
     def level_gram(self, position: Position) -> sparse.csr_array:
@@ -160,10 +179,16 @@ class PartitionedSums:
         return elbo_term, corrections
 
     def _evaluation(self, position: Position) -> Evaluation:
-        if id(position) not in self._latest:
-            self._latest.clear()
-            self._latest[id(position)] = position, evaluate(self._sweeps, position.coefficients)
-        return self._latest[id(position)][1]
+        if (latest := self._shared.latest) is None or latest[0] is not position:
+            latest = self._shared.latest = position, evaluate(self._sweeps, position.coefficients)
+        return latest[1]
+
+    def _short_steps(self, points: list[Floats]) -> Floats | None:
+        """Return the steps from the latest evaluation, if its sums are linear over them."""
+        if self.shape.n_levels or self.is_averaged or self._shared.latest is None:
+            return None
+        steps = np.column_stack(points) - self._shared.latest[1].coefficients[:, None]
+        return steps if (self.shape.max_abs @ np.abs(steps)).max() < _SHORT_STEP else None
 
     def _variances(self, covariance: LevelCovariance) -> Floats:
         """A row has one level, so its variance from the levels is η at these coefficients."""
@@ -180,18 +205,14 @@ def _largest(change: Floats, block: Block) -> list[float]:
     return [float(np.abs(block.changes(change)).max())]
 
 
-def _expected_events(coefficients: Floats, rows: Rows, jumps: Floats) -> Floats:
-    return rows.risk(coefficients) * rows.block.exposure(jumps)[:, 0]
-
-
 def _step(coefficients: Floats, root: Floats, rows: Rows, jumps: Floats) -> tuple[float, Floats]:
-    expected, implied = _expected_events(coefficients, rows, jumps), rows.block.changes(root) ** 2
+    expected, implied = rows.expected_events(coefficients, jumps), rows.block.changes(root) ** 2
     before = np.broadcast_to(rows.variances, len(expected))
     variances, gap = averaging.step_variances(expected, before, implied.sum(axis=1))
     return gap**2, variances
 
 
 def _evidence(coefficients: Floats, rows: Rows, jumps: Floats) -> tuple[float, float]:
-    expected, variances = _expected_events(coefficients, rows, jumps), np.asarray(rows.variances)
+    expected, variances = rows.expected_events(coefficients, jumps), np.asarray(rows.variances)
     elbo_term = averaging.elbo_term(rows.block.weights * rows.block.event - expected, variances)
     return elbo_term, averaging.row_corrections(expected, variances)

@@ -44,6 +44,10 @@ class Rows(NamedTuple):
         """Return w exp(η) for one vector of coefficients."""
         return self.block.weights * np.exp(self.eta(coefficients[:, None])[:, 0])
 
+    def expected_events(self, coefficients: Floats, jumps: Floats) -> Floats:
+        """Return μ, given the jumps at the block's positions."""
+        return self.risk(coefficients) * self.block.exposure(jumps)[:, 0]
+
 
 class Sweeps:
     """`variances` are on the workers, an array a block, or else 0."""
@@ -93,6 +97,13 @@ class Sweeps:
             shared[of_stretches.keys] = of_stretches.values
         return add(total, of_own), OnAxis(shared, own)
 
+    def transformed(self, function: Callable[[Floats], Floats], sums: OnAxis) -> OnAxis:
+        """Apply a linear map to the sums at every position."""
+        if sums.own is None:
+            return OnAxis(function(sums.shared), None)
+        _, own = self._cluster.each(partial(_transformed, function), sums.own, keeps=True)
+        return OnAxis(function(sums.shared), own)
+
     def spread(
         self,
         purpose: str,
@@ -141,6 +152,12 @@ def _at_own_times(
     firsts = np.flatnonzero(np.diff(times.stretches, prepend=-1))
     order = np.argsort(keys := times.stretches[firsts])
     return (total, Keyed(keys[order], np.add.reduceat(increments, firsts)[order])), increments
+
+
+def _transformed(
+    function: Callable[..., Any], own: tuple[Times, Floats] | None
+) -> tuple[None, Any]:
+    return None, own and (own[0], function(own[1]))
 
 
 def _spread(

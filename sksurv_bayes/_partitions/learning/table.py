@@ -1,0 +1,81 @@
+"""Run the passes that learn the terms, and keep all that the client then knows of the table."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from sksurv_bayes._design.dense import dense_places
+from sksurv_bayes._design.outcome import merge_ties
+from sksurv_bayes._design.training import Learned, prepare_training
+from sksurv_bayes._estimators.latent_model import check_size, lay_out
+from sksurv_bayes._likelihoods.binned_risk_sets import MOST_BINS
+from sksurv_bayes._likelihoods.partial import partial_likelihood
+from sksurv_bayes._partitions.cluster import Cluster
+from sksurv_bayes._partitions.learning.measure import Measures, measure, with_outliers
+from sksurv_bayes._partitions.learning.sample import Sampler
+from sksurv_bayes._partitions.learning.source import Piece, Source
+from sksurv_bayes._partitions.learning.survey import learn_terms, take_survey
+from sksurv_bayes._partitions.request import Request
+from sksurv_bayes._sums.interface import Shape
+from sksurv_bayes._terms.variables import Table
+
+# A block has about so many numbers, 32 MB, of which each row takes some beside its columns. A task
+# then far outlasts Dask's millisecond, and a small worker has room for its copies.
+_CELLS_A_BLOCK, _CELLS_BESIDE_COLUMNS = 4_000_000, 12
+
+
+class KnownTable:
+    """The `sample` is encoded as the whole table will be, and each row stands for `counts`.
+
+    The `example` is a piece of one row.
+    """
+
+    def __init__(self, cluster: Cluster, source: Source, request: Request) -> None:
+        self._cluster, self._source = cluster, source
+        self.survey = survey = take_survey(cluster, source, request)
+        self.terms = terms = learn_terms(request, survey)
+        width = len(dense_places(terms.fitted)[1]) + _CELLS_BESIDE_COLUMNS
+        self.n_blocks = -(-sum(survey.lengths) * width // _CELLS_A_BLOCK)
+
+        sampler = Sampler.plan(terms.stratum_rows, survey.n_events, self.n_blocks, width)
+        job = partial(measure, terms, request.model.offsets, sampler)
+        measures: Measures = self._run_pass("measuring the columns", job)
+        frame, counts = measures.sample.joined()
+        outcome, weights = request.roles.read(frame)
+        search, weights = partial(self._run_pass, "looking for outliers"), weights * counts
+        moments = with_outliers(measures.pooled.moments, terms, Table(frame), weights, search)
+        learned = Learned(terms.fitted, terms.strata, moments, measures.offset / survey.weight)
+        model = copy.copy(request.model)
+        model.frame = frame[model.frame.columns]
+        self.sample = sample = prepare_training(model, merge_ties(outcome), weights, learned)
+        self.counts, self.times = sample.table.chosen(counts), measures.times
+        self.example = Piece(0, frame.iloc[:1], *request.roles.read(frame.iloc[:1]))
+
+        of_sample = partial_likelihood(
+            sample.outcome, sample.weights, sample.rows.strata, ties="breslow"
+        )
+        self.shape = lay_out(sample, of_sample, survey.n_rows, survey.event_weight, may_link=False)
+        _check_shape(self.shape, len(counts), len(terms.stratum_rows))
+        if not self.shape.n_eliminated:  # The levels are then columns too.
+            width += self.shape.n_levels
+            self.n_blocks = -(-sum(survey.lengths) * width // _CELLS_A_BLOCK)
+
+    def tasks(self, function: Callable[[Piece], Any]) -> list[Any]:
+        """Apply a function to each piece, lazily."""
+        return self._source.on_pieces(function, self.survey.lengths, self.n_blocks)
+
+    def _run_pass(self, purpose: str, function: Callable[[Piece], Any]) -> Any:
+        self._cluster.begin_pass(purpose)
+        return self._cluster.total_of(self.tasks(function))
+
+
+def _check_shape(shape: Shape, n_sampled: int, n_strata: int) -> None:
+    check_size(replace(shape, n_rows=n_sampled), n_sampled, 1, 0)
+    if shape.n_eliminated and n_strata > MOST_BINS:
+        raise ValueError(
+            f"A partitioned fit cannot take a frailty of {shape.n_levels:,} levels beside "
+            f"{n_strata:,} strata: the limit is {MOST_BINS:,} strata. Merge strata, or drop the "
+            "frailty."
+        )
