@@ -42,6 +42,8 @@ _EXAMPLES = {
     sksurv-bayes fit cohort.sav --start diagnosed --end died --censoring-time last_seen \\
         --event status --time-unit years --missing age=999 --drop-missing \\
         --reference arm=placebo --output cohort.model
+  A registry that is larger than memory:
+    sksurv-bayes fit registry/ --time days --event died --scheduler local --output large.model
   Interval-censored times:
     sksurv-bayes fit visits.csv --lower last_clear --upper first_seen --output visits.model
   Competing causes, where 0 is censored:
@@ -181,6 +183,12 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     )
     method.add_argument(
         "--seed", type=_whole(0), default=0, metavar="N", help="for draws and folds (default: 0)"
+    )
+    method.add_argument(
+        "--scheduler",
+        metavar="ADDRESS",
+        help="fit Parquet files on the Dask cluster there, or with 'local' on one that is started "
+        "for the fit, so that the rows need not fit in memory",
     )
     _add_level(method)
     _add_reading(parser, whole=True)

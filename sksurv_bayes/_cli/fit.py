@@ -3,6 +3,8 @@
 import re
 import sys
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -10,13 +12,14 @@ import pandas as pd
 from sklearn.pipeline import make_pipeline
 
 import sksurv_bayes as sb
-from sksurv_bayes._cli.console import UsageError, check_output, show, tell, tell_remarks
+from sksurv_bayes._cli.console import UsageError, check_output, show, tell
 from sksurv_bayes._cli.folds import cross_validate, fit_weighted
 from sksurv_bayes._cli.level_priors import read_level_priors
 from sksurv_bayes._cli.model_columns import ModelColumns
 from sksurv_bayes._cli.outcome import CENSORING_TIME_ADVICE, FORMS_IN_WORDS, OutcomeColumns
-from sksurv_bayes._cli.reading import name_of, read_options
+from sksurv_bayes._cli.reading import fit_options, name_of
 from sksurv_bayes._cli.saved import write_model
+from sksurv_bayes._cli.scheduler import fit_on_cluster
 from sksurv_bayes._cli.summary import as_text
 from sksurv_bayes._description.facts import references_of
 from sksurv_bayes._estimators.base import takes_intervals
@@ -26,14 +29,12 @@ from sksurv_bayes._files.errors import (
     MissingColumnError,
     MissingValueError,
     quote,
-    quote_all,
 )
 from sksurv_bayes._files.options import STANDARD_STREAM
-from sksurv_bayes._files.reading import Table, read_table
+from sksurv_bayes._files.reading import read_table
 from sksurv_bayes._files.schema import Column
 from sksurv_bayes._files.values.spellings import as_numbers_if_all_are
 from sksurv_bayes._scoring.inputs import first_cause
-from sksurv_bayes._text import count
 
 _ESTIMATORS: dict[str, Any] = {
     "cox": sb.BayesianCoxPH,
@@ -63,47 +64,24 @@ def run(arguments: Namespace) -> None:
     aside = list(outcome.columns.values())
     if arguments.cv_by is not None and arguments.cv_by not in wanted.named:
         aside.append(Column(arguments.cv_by, "group"))
-    table = _read(arguments, outcome, aside, wanted)
-    outcome.review(table, arguments.remarks)
-    tell_remarks(arguments.remarks)
-    columns = table.columns[len(aside) :]
-    if wanted.rest:
-        rest = quote_all([column.name for column in columns[len(wanted.named) :]], most=200)
-        use = " as linear effects" if wanted.formula is None else " for the dot"
-        tell(f"Using the remaining columns{'' if is_auto else use}: {rest}.")
-    if arguments.drop_missing:
-        tell(f"Dropped {count(table.n_dropped, 'row')} with missing values.")
-    if not is_auto:
-        _check_types(columns, wanted, arguments, len(table.frame))
-
-    X = pd.DataFrame(
-        {column.name: _with_model_labels(table.frame[column.name]) for column in columns}
-        | dict.fromkeys(wanted.unused, 0.0),  # The formula must find every name that it has.
-        index=table.frame.index,
-    )
-    y, weights = outcome.target(table.frame), outcome.weights(table.frame)
     notes: dict[str, Any] = {
-        "outcome": outcome.to_plain(table.columns[: len(outcome.columns)]),
-        "n_dropped": table.n_dropped,
         "cross_validation": None,
         "data": name_of(arguments.data),
         "date_order": arguments.date_order,
-        "remarks": arguments.remarks.all(),
         "command": arguments.command_line,
     }
-    try:
-        fit_weighted(model, X, y, weights)
-    except ValueError as error:
-        raise ValueError(_by_line(str(error), X.index)) from error
-    _check_references(model, columns)
-    notes["warnings"] = list(arguments.warnings)
-    notes["columns"] = schema.to_plain(_read_by_auto(model, columns) if is_auto else columns)
-    if arguments.cv is not None:
-        by = arguments.cv_by or arguments.cluster
-        groups = None if by is None else table.frame[by]
-        notes["cross_validation"] = cross_validate(
-            model, X, y, arguments.cv, groups=groups, weights=weights, seed=arguments.seed
-        )
+    with _explaining_gaps(outcome, wanted):
+        if arguments.scheduler is None:
+            settled, more = _fit_in_memory(model, arguments, outcome, aside, wanted)
+        else:
+            model, settled, more = fit_on_cluster(model, arguments, outcome, wanted)
+    _check_references(model, columns := settled[len(aside) :])
+    notes |= {
+        "outcome": outcome.to_plain(settled[: len(outcome.columns)]),
+        "remarks": arguments.remarks.all(),
+        "warnings": list(arguments.warnings),
+        "columns": schema.to_plain(_read_by_auto(model, columns) if is_auto else columns),
+    } | more
     write_model(model, arguments.output, notes)
     # What standard error has just shown in the same place need not be repeated.
     is_said = to_output or (sys.stdout.isatty() and sys.stderr.isatty())
@@ -111,22 +89,58 @@ def run(arguments: Namespace) -> None:
     (tell if to_output else show)(summary)
 
 
-def _read(
-    arguments: Namespace, outcome: OutcomeColumns, aside: list[Column], wanted: ModelColumns
-) -> Table:
-    # A label that the formula names must keep that spelling.
-    quoted = frozenset(text for _, text in re.findall(r"([\"'])(.*?)\1", arguments.formula or ""))
+def _fit_in_memory(
+    model: Any,
+    arguments: Namespace,
+    outcome: OutcomeColumns,
+    aside: list[Column],
+    wanted: ModelColumns,
+) -> tuple[list[Column], dict[str, Any]]:
+    """Return the columns as they were read, and more to note."""
+    is_auto = arguments.estimator == "auto"
+    table = read_table(
+        arguments.data,
+        [*aside, *wanted.named.values()],
+        rest=wanted.rest,
+        skip=[*arguments.exclude, *wanted.unused],
+        drop_missing=arguments.drop_missing,
+        raw_from=len(aside) if is_auto else None,
+        harmless_gaps=outcome.harmless_gaps,
+        options=fit_options(arguments),
+    )
+    outcome.review(table, arguments.remarks)
+    columns = table.columns[len(aside) :]
+    wanted.announce(columns, arguments, table.n_dropped)
+    if not is_auto:
+        wanted.check_types({x.name: x.levels or () for x in columns}, arguments, len(table.frame))
+
+    X = pd.DataFrame(
+        {column.name: _with_model_labels(table.frame[column.name]) for column in columns}
+        | dict.fromkeys(wanted.unused, 0.0),  # The formula must find every name that it has.
+        index=table.frame.index,
+    )
+    y, weights = outcome.target(table.frame), outcome.weights(table.frame)
     try:
-        return read_table(
-            arguments.data,
-            [*aside, *wanted.named.values()],
-            rest=wanted.rest,
-            skip=[*arguments.exclude, *wanted.unused],
-            drop_missing=arguments.drop_missing,
-            raw_from=len(aside) if arguments.estimator == "auto" else None,
-            harmless_gaps=outcome.harmless_gaps,
-            options=replace(read_options(arguments), preferred=quoted),
+        fit_weighted(model, X, y, weights)
+    except ValueError as error:
+        raise ValueError(_by_line(str(error), X.index)) from error
+    notes: dict[str, Any] = {"n_dropped": table.n_dropped}
+    if arguments.cv is not None:
+        _check_references(model, columns)
+        notes["warnings"] = list(arguments.warnings)  # Not those of the folds.
+        by = arguments.cv_by or arguments.cluster
+        groups = None if by is None else table.frame[by]
+        notes["cross_validation"] = cross_validate(
+            model, X, y, arguments.cv, groups=groups, weights=weights, seed=arguments.seed
         )
+    return table.columns, notes
+
+
+@contextmanager
+def _explaining_gaps(outcome: OutcomeColumns, wanted: ModelColumns) -> Iterator[None]:
+    """Add to an error about a missing value or column what only the options can tell."""
+    try:
+        yield
     except MissingValueError as error:
         if outcome.lone_end not in error.names:
             raise
@@ -230,24 +244,6 @@ def _stated(arguments: Namespace, default: str) -> tuple[Any, list[Any]]:
         sb.RidgeBlock(arguments.ridge),
     ]
     return estimator, [term for term in terms if term.columns]
-
-
-def _check_types(
-    columns: list[Column], wanted: ModelColumns, arguments: Namespace, n_rows: int
-) -> None:
-    stated = {name for name, column in wanted.named.items() if column.kind == "category"}
-    for column in columns:
-        name, n_labels = column.name, len(column.levels or ())
-        if n_labels and name in (*arguments.ridge, *arguments.slope):
-            raise FileError(
-                f"Column {quote(name)} holds labels, such as {quote_all(column.levels or (), 3)}, "
-                "but --ridge and --slope need numbers. Code it as 0/1."
-            )
-        if 2 * n_labels > n_rows > 20 and name not in stated:
-            raise FileError(
-                f"Column {quote(name)} has {n_labels:,} labels in {n_rows:,} rows, so it looks "
-                "like an identifier. Name it in --exclude, --frailty or --categorical."
-            )
 
 
 def _with_model_labels(values: pd.Series) -> pd.Series:

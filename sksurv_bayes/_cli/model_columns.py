@@ -1,12 +1,14 @@
 """Which columns of a file the options of ``fit`` put in the model, and how each is read."""
 
 from argparse import Namespace
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from sksurv_bayes._cli.console import UsageError
-from sksurv_bayes._files.errors import quote
+from sksurv_bayes._cli.console import UsageError, tell, tell_remarks
+from sksurv_bayes._files.errors import FileError, quote, quote_all
 from sksurv_bayes._files.schema import Column, Kind
 from sksurv_bayes._formula.terms import Formula, Use
+from sksurv_bayes._text import count
 
 # The options that give a column its part in the model, with the type that each needs.
 _ROLES: dict[str, Kind] = {
@@ -64,6 +66,33 @@ class ModelColumns:
         unused = [name for name in formula.columns if name not in kinds]
         rest = formula.has_others
         return cls(_with_stated_kinds(kinds, arguments, rest), rest, formula, unused)
+
+    def announce(self, columns: list[Column], arguments: Namespace, n_dropped: int) -> None:
+        """Say how the file was read, and which of its `columns` were not named."""
+        tell_remarks(arguments.remarks)
+        if self.rest:
+            rest = quote_all([column.name for column in columns[len(self.named) :]], most=200)
+            use = " as linear effects" if self.formula is None else " for the dot"
+            tell(f"Using the remaining columns{use * (arguments.estimator != 'auto')}: {rest}.")
+        if arguments.drop_missing:
+            tell(f"Dropped {count(n_dropped, 'row')} with missing values.")
+
+    def check_types(
+        self, levels: Mapping[str, Sequence[str]], arguments: Namespace, n_rows: int
+    ) -> None:
+        """Refuse labels where numbers are needed, and an identifier that was taken for labels."""
+        stated = {name for name, column in self.named.items() if column.kind == "category"}
+        for name, labels in levels.items():
+            if labels and name in (*arguments.ridge, *arguments.slope):
+                raise FileError(
+                    f"Column {quote(name)} holds labels, such as {quote_all(labels, 3)}, "
+                    "but --ridge and --slope need numbers. Code it as 0/1."
+                )
+            if 2 * len(labels) > n_rows > 20 and name not in stated:
+                raise FileError(
+                    f"Column {quote(name)} has {len(labels):,} labels in {n_rows:,} rows, so it "
+                    "looks like an identifier. Name it in --exclude, --frailty or --categorical."
+                )
 
 
 def _kinds_of_options(arguments: Namespace) -> dict[str, Kind]:

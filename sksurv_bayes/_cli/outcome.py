@@ -20,7 +20,7 @@ from sksurv_bayes._files.reading import Table
 from sksurv_bayes._files.schema import Column, Kind
 from sksurv_bayes._files.values.flags import CENSORED_WORDS, parts_of
 from sksurv_bayes._files.values.spellings import as_numbers_if_all_are
-from sksurv_bayes._typing import Bools, Floats
+from sksurv_bayes._typing import Bools, Floats, Ints
 from sksurv_bayes.exceptions import DataWarning
 
 _KINDS: dict[str, Kind] = {
@@ -143,13 +143,22 @@ class OutcomeColumns:
             causes = table.frame[self.columns["cause"].name]
             if (label := self._censored_label(causes)) != "0":
                 remarks.add(f"Column {quote(causes.name)}: {quote(label)} is read as censored.")
-        kept, dropped = self._events(table.frame), self._events(table.dropped)
-        counts = np.array([[(x == 1).sum(), (x == 0).sum()] for x in (dropped, kept)])
+        self.warn_if_biased(self.count_events(table.dropped), self.count_events(table.frame))
+
+    def count_events(self, frame: pd.DataFrame) -> Ints:
+        """Count the events, the censored rows, those of them that have no end, and all rows."""
+        events, end = self._events(frame), self.lone_end
+        endless = 0 if end is None else (frame[end].isna() & (events == 0)).sum()
+        return np.array([(events == 1).sum(), (events == 0).sum(), endless, len(frame)])
+
+    def warn_if_biased(self, dropped: Ints, kept: Ints) -> None:
+        """Compare the `count_events` of the rows that were dropped and of the others."""
+        counts = np.array([dropped[:2], kept[:2]])
         takes_a_whole_kind = ((counts[0] > 0) & (counts[1] == 0)).any()
         if not takes_a_whole_kind and fisher_exact(counts).pvalue >= _CHANCE:
             return
         advice = "Name the emptiest columns in --exclude, or use --estimator auto."
-        if (end := self.lone_end) and (table.dropped[end].isna() & (dropped == 0)).mean() > 1 / 2:
+        if dropped[2] > dropped[3] / 2:
             advice = CENSORING_TIME_ADVICE
         dropped_share, kept_share = counts[:, 0] / counts.sum(axis=1)
         warnings.warn(

@@ -1,7 +1,9 @@
 """The options about reading DATA."""
 
+import re
 from argparse import Namespace
 from collections import defaultdict
+from dataclasses import replace
 from pathlib import Path
 
 from sksurv_bayes._files.options import STANDARD_STREAM, ReadOptions
@@ -22,6 +24,12 @@ def read_options(arguments: Namespace, date_order: str | None = None) -> ReadOpt
         dict(missing),
         arguments.remarks,
     )
+
+
+def fit_options(arguments: Namespace) -> ReadOptions:
+    """Collect those of ``fit``, where a label that the formula names must keep that spelling."""
+    quoted = frozenset(text for _, text in re.findall(r"([\"'])(.*?)\1", arguments.formula or ""))
+    return replace(read_options(arguments), preferred=quoted)
 
 
 def name_of(path: str) -> str:

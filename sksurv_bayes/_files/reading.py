@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,10 +13,10 @@ from sksurv_bayes._files.arrow import pa
 from sksurv_bayes._files.errors import FileError, MissingValueError, quote, quote_all
 from sksurv_bayes._files.formats.header import locate
 from sksurv_bayes._files.formats.opening import open_source
-from sksurv_bayes._files.options import ReadOptions
+from sksurv_bayes._files.options import ReadOptions, Remarks
 from sksurv_bayes._files.rows import Rows, column_readers, wanted_by
 from sksurv_bayes._files.schema import Column, Kind
-from sksurv_bayes._files.source import Block, Wanted
+from sksurv_bayes._files.source import Block, Source, Wanted
 from sksurv_bayes._files.values import dates, flags
 from sksurv_bayes._files.values.columns import ColumnReader, Converted
 from sksurv_bayes._files.values.kinds import settle, settle_levels, settle_percent
@@ -26,6 +27,7 @@ from sksurv_bayes._typing import Bools
 # What pandas and readr call a column with no name, and what programs call their row numbers.
 _NO_NAME = re.compile(r"Unnamed: \d+(?:\.\d+)*|\.\.\.\d+")
 _ROW_NUMBERS = re.compile(r"X(?:\.\d)?|V1|index|level_0|row\.?names|Column1|Obs|_N_")
+HarmlessGaps: TypeAlias = Callable[[pd.DataFrame], dict[str, Bools]]
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ def read_table(
     skip: Sequence[str] = (),
     drop_missing: bool = False,
     may_be_missing: Collection[str] = (),
-    harmless_gaps: Callable[[pd.DataFrame], dict[str, Bools]] | None = None,
+    harmless_gaps: HarmlessGaps | None = None,
     raw_from: int | None = None,
     options: ReadOptions | None = None,
 ) -> Table:
@@ -62,31 +64,26 @@ def read_table(
     gaps and dates.
     """
     options = options or ReadOptions()
-    readers, block, unit = _read_cells(path, columns, skip if rest else None, options)
+    with open_source(path, wanted_by(columns), options) as source:
+        readers, block = read_cells(source, columns, skip if rest else None, options)
     inferred = {one.column.name for one in readers if one.column.kind == "auto"}
     raw = set() if raw_from is None else {one.column.name for one in readers[raw_from:]}
     readers = [
         replace(one, column=settle(one, cells, raw=one.column.name in raw))
         for one, cells in zip(readers, block.cells, strict=True)
     ]
-    _settle_date_order(readers, block, options)
-    rows = Rows(block, readers, unit, {*may_be_missing, *(() if drop_missing else raw)})
-    if rows.bad.any():
-        first = rows.bad.argmax()
-        message = rows.problem(first, missing=False) + _in_all(rows.bad)
-        if block.lines[first] not in block.malformed and rows.culprit(first, False) in inferred:
-            message += " If the column holds labels, name it in --categorical."
-        raise FileError(message)
-    n_missing = {name: int(found.missing.sum()) for name, found in rows.converted.items()}
-    if harmless_gaps is not None and rows.missing.any():
-        harmless = harmless_gaps(rows.frame(~rows.bad))
-        rows.excuse(harmless)
-        n_missing |= {name: int(rows.gaps[name].sum()) for name in harmless}
-    incomplete = _incomplete(rows, drop_missing, options)
+    settle_date_order(readers, block, options)
+    rows = Rows(block, readers, source.unit, {*may_be_missing, *(() if drop_missing else raw)})
+    n_missing = check_rows(rows, block, inferred, harmless_gaps)
+    incomplete = rows.missing
+    if incomplete.any():
+        if not drop_missing:
+            raise gap_error(rows)
+        remark_on_dropped(count_gaps(rows), options.remarks, none_left=bool(incomplete.all()))
     frame, settled = rows.frame(~incomplete), []
     for reader, cells in zip(readers, block.cells, strict=True):
         name, found = reader.column.name, rows.converted[reader.column.name]
-        _remark_on_meanings(reader, cells, found)
+        remark_on_meanings(reader, cells, found)
         column, values = settle_levels(reader, frame[name], options.preferred)
         if column.kind in ("category", "group"):
             frame[name] = values
@@ -108,34 +105,30 @@ def read_by_position(
     return rows.frame(~faulty).set_axis(names, axis=1)
 
 
-def _read_cells(
-    path: str | os.PathLike[str],
-    columns: Sequence[Column],
-    rest_but: Sequence[str] | None,
-    options: ReadOptions,
-) -> tuple[list[ColumnReader], Block, str]:
-    wanted = wanted_by(columns)
-    with open_source(path, wanted, options) as source:
-        positions, others = locate(wanted.names, source.names), []
-        if rest_but is not None:
-            taken = {*positions, *locate(rest_but, source.names)}
-            for at, name in enumerate(source.names):
-                if at not in taken and name and not _NO_NAME.fullmatch(name):
-                    others.append(name)
-                elif at not in taken and (at or not source.has_row_names):
-                    which = quote(name) if name else at + 1
-                    remark = f"Skipped column {which}, which has no name of its own."
-                    options.remarks.add(remark, "skipped columns")
-        positions += locate(others, source.names)
-        readers = column_readers(source, [*columns, *map(Column, others)], positions, options)
-        block = _join(list(source.blocks(positions)))
+def read_cells(
+    source: Source, columns: Sequence[Column], rest_but: Sequence[str] | None, options: ReadOptions
+) -> tuple[list[ColumnReader], Block]:
+    """Read `columns` and, if there is a list of exceptions, all the others that have names."""
+    positions, others = locate([column.name for column in columns], source.names), []
+    if rest_but is not None:
+        taken = {*positions, *locate(rest_but, source.names)}
+        for at, name in enumerate(source.names):
+            if at not in taken and name and not _NO_NAME.fullmatch(name):
+                others.append(name)
+            elif at not in taken and (at or not source.has_row_names):
+                which = quote(name) if name else at + 1
+                remark = f"Skipped column {which}, which has no name of its own."
+                options.remarks.add(remark, "skipped columns")
+    positions += locate(others, source.names)
+    readers = column_readers(source, [*columns, *map(Column, others)], positions, options)
+    block = _join(list(source.blocks(positions)))
     for at in reversed(range(len(columns), len(readers))):
         if _ROW_NUMBERS.fullmatch(name := readers[at].column.name) and _counts_rows(
             block.cells[at]
         ):
             options.remarks.add(f"Skipped column {quote(name)}, which numbers the rows.")
             del readers[at], block.cells[at]
-    return readers, block, source.unit
+    return readers, block
 
 
 def _counts_rows(cells: pa.Array) -> bool:
@@ -143,7 +136,8 @@ def _counts_rows(cells: pa.Array) -> bool:
     return len(cells) > 2 and any(as_text(cells).equals(x) for x in (numbers[1:], numbers[:-1]))
 
 
-def _settle_date_order(readers: list[ColumnReader], block: Block, options: ReadOptions) -> None:
+def settle_date_order(readers: list[ColumnReader], block: Block, options: ReadOptions) -> None:
+    """Choose one for all the columns of dates."""
     texts: dict[str, None] = {}
     for reader, cells in zip(readers, block.cells, strict=True):
         if reader.column.kind == "date":
@@ -155,30 +149,52 @@ def _settle_date_order(readers: list[ColumnReader], block: Block, options: ReadO
         readers[0].file.date_order = order
 
 
-def _incomplete(rows: Rows, drop_missing: bool, options: ReadOptions) -> Bools:
-    """Return the rows to leave out, if that is allowed."""
-    if not (incomplete := rows.missing).any():
-        return incomplete
-    counts = pd.Series({name: gaps.sum() for name, gaps in rows.gaps.items() if gaps.any()})
-    counts = counts.sort_values(ascending=False, kind="stable")
-    if not drop_missing:
-        raise MissingValueError(
-            f"{rows.problem(incomplete.argmax())}{_in_all(incomplete)} "
-            "Fill in such rows, or leave them out with --drop-missing.",
-            list(counts.index),
-        )
-    if incomplete.all():
+def check_rows(
+    rows: Rows, block: Block, inferred: Collection[str], harmless_gaps: HarmlessGaps | None
+) -> dict[str, int]:
+    """Refuse a bad cell, excuse the harmless gaps, and count each column's others."""
+    if rows.bad.any():
+        first = rows.bad.argmax()
+        message = rows.problem(first, missing=False) + _in_all(rows.bad)
+        if block.lines[first] not in block.malformed and rows.culprit(first, False) in inferred:
+            message += " If the column holds labels, name it in --categorical."
+        raise FileError(message)
+    n_missing = {name: int(found.missing.sum()) for name, found in rows.converted.items()}
+    if harmless_gaps is not None and rows.missing.any():
+        harmless = harmless_gaps(rows.frame(~rows.bad))
+        rows.excuse(harmless)
+        n_missing |= {name: int(rows.gaps[name].sum()) for name in harmless}
+    return n_missing
+
+
+def count_gaps(rows: Rows) -> dict[str, int]:
+    """Count those that matter, in the columns that have any."""
+    return {name: int(gaps.sum()) for name, gaps in rows.gaps.items() if gaps.any()}
+
+
+def gap_error(rows: Rows) -> MissingValueError:
+    """Point to the first gap."""
+    return MissingValueError(
+        f"{rows.problem(rows.missing.argmax())}{_in_all(rows.missing)} "
+        "Fill in such rows, or leave them out with --drop-missing.",
+        list(count_gaps(rows)),
+    )
+
+
+def remark_on_dropped(gaps: dict[str, int], remarks: Remarks, *, none_left: bool) -> None:
+    """Say what the dropped rows lack, unless they are all the rows."""
+    names = sorted(gaps, key=lambda name: -gaps[name])
+    if none_left:
         raise MissingValueError(
             "Every row has a missing value, so none is left. Leave out the columns that are "
-            f"mostly empty, starting with {quote(counts.index[0])}.",
-            list(counts.index),
+            f"mostly empty, starting with {quote(names[0])}.",
+            names,
         )
-    lacking = listed([f"{quote(name)} in {count(n, 'row')}" for name, n in counts.items()], 6)
-    options.remarks.add(f"The rows that were dropped lack {lacking}.")
-    return incomplete
+    lacking = listed([f"{quote(name)} in {count(gaps[name], 'row')}" for name in names], 6)
+    remarks.add(f"The rows that were dropped lack {lacking}.")
 
 
-def _remark_on_meanings(reader: ColumnReader, cells: pa.Array, found: Converted) -> None:
+def remark_on_meanings(reader: ColumnReader, cells: pa.Array, found: Converted) -> None:
     """Say which cells were taken for missing or for events, where they could be something else."""
     column, remarks = reader.column, reader.file.remarks
     name = quote(column.name)

@@ -14,7 +14,7 @@ from typing import Any
 from sksurv_bayes._files.errors import FileError
 from sksurv_bayes._files.formats import compression, r_data, statistical
 from sksurv_bayes._files.formats.delimited import DelimitedSource
-from sksurv_bayes._files.formats.parquet import ParquetSource, files_of_folder, is_parquet
+from sksurv_bayes._files.formats.parquet import ParquetSource, Part, files_of_folder, is_parquet
 from sksurv_bayes._files.formats.workbook import WorkbookSource
 from sksurv_bayes._files.options import STANDARD_STREAM, ReadOptions
 from sksurv_bayes._files.source import Source, Wanted
@@ -46,7 +46,7 @@ def open_source(
                 "The file is an old or password-protected Excel file. Save it as plain xlsx or CSV."
             )
         if is_parquet(start):
-            yield ParquetSource([(_seekable(file, stack), {})])
+            yield ParquetSource([Part(_seekable(file, stack), {})])
         elif start.startswith(compression.ZIP):
             yield WorkbookSource(_seekable(file, stack), wanted, options)
         elif re.match(r_data.SIGNATURE, start):

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple
 from urllib.parse import unquote
 
 import numpy as np
@@ -14,12 +14,21 @@ from sksurv_bayes._files.errors import FileError, check_width, quote
 from sksurv_bayes._files.options import Remarks
 from sksurv_bayes._files.source import Block, Declared, Source, rows_in_block
 
-# A path or an open file, with the values that its folders give to all its rows.
-Part: TypeAlias = tuple[Any, dict[str, str | None]]
-
 _PANDAS_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
 _NULL_KEY = "__HIVE_DEFAULT_PARTITION__"
 _LOGS = ("_delta_log", ".hoodie", "metadata/version-hint.text")
+
+
+class Part(NamedTuple):
+    """A path or an open file, with the values that its folders give to all its rows.
+
+    If it is only some `row_groups`, there are `n_before` rows in front of them.
+    """
+
+    file: Any
+    keys: dict[str, str | None]
+    row_groups: Sequence[int] | None = None
+    n_before: int = 0
 
 
 def is_parquet(start: bytes) -> bool:
@@ -48,10 +57,24 @@ def files_of_folder(folder: Path, remarks: Remarks) -> list[Part]:
                 remarks.add(f"Skipped {quote(str(inner))}, which is not Parquet.", "skipped files")
                 continue
         keys = (unquote(part).split("=", 1) for part in inner.parts[:-1] if "=" in part)
-        parts.append((path, {key: None if value == _NULL_KEY else value for key, value in keys}))
+        parts.append(
+            Part(path, {key: None if value == _NULL_KEY else value for key, value in keys})
+        )
     if not parts:
         raise FileError("The folder holds no Parquet file. Give the name of the table itself.")
     return parts
+
+
+def split_by_row_groups(part: Part, most_rows: int) -> list[Part]:
+    """Cut a file into parts that each have some rows, and no more than they must."""
+    with _opened(part.file) as reader:
+        lengths = [reader.metadata.row_group(k).num_rows for k in range(reader.num_row_groups)]
+    starts, runs = np.cumsum([0, *lengths]).tolist(), list[list[int]]()
+    for group in np.flatnonzero(lengths).tolist():
+        if not runs or starts[group + 1] - starts[runs[-1][0]] > most_rows:
+            runs.append([])
+        runs[-1].append(group)
+    return [Part(part.file, part.keys, run, starts[run[0]]) for run in runs]
 
 
 class ParquetSource(Source):
@@ -59,9 +82,9 @@ class ParquetSource(Source):
 
     def __init__(self, parts: Sequence[Part]) -> None:
         self._parts = parts
-        with _opened(parts[0][0]) as reader:
+        with _opened(parts[0].file) as reader:
             schema = reader.schema_arrow
-        self._stored = [*schema.names, *(key for key in parts[0][1] if key not in schema.names)]
+        self._stored = [*schema.names, *(key for key in parts[0].keys if key not in schema.names)]
         check_width(len(self._stored))
         self.names = ["" if _PANDAS_INDEX.fullmatch(x) else x.strip() for x in self._stored]
         # Only pandas' own notes say that a column of numbers was categorical.
@@ -74,8 +97,8 @@ class ParquetSource(Source):
         }
 
     def blocks(self, positions: Sequence[int]) -> Iterator[Block]:
-        names, done = [self._stored[at] for at in positions], 0
-        for number, (file, keys) in enumerate(self._parts):
+        names, done = [self._stored[at] for at in positions], self._parts[0].n_before
+        for number, (file, keys, row_groups, _) in enumerate(self._parts):
             with _opened(file) as reader:
                 own = [name for name in names if name in reader.schema_arrow.names]
                 _check_columns(
@@ -83,7 +106,7 @@ class ParquetSource(Source):
                 )
                 start = done
                 for batch in reader.iter_batches(
-                    rows_in_block(len(names)), columns=own, use_threads=False
+                    rows_in_block(len(names)), row_groups, columns=own, use_threads=False
                 ):
                     cells = [
                         batch[name]

@@ -69,13 +69,18 @@ def settle_percent(column: Column, cells: pa.Array, values: Floats) -> Column:
 
 
 def settle_levels(
-    reader: ColumnReader, values: pd.Series, preferred: Collection[str]
+    reader: ColumnReader,
+    values: pd.Series,
+    preferred: Collection[str],
+    repeats: Floats | None = None,
 ) -> tuple[Column, pd.Series]:
     """Merge and order the labels that are left in `values`, and record those of a category."""
     column = reader.column
     if column.kind not in ("category", "group") or column.levels is not None:
         return column, values
-    values = merge_twins(values.cat.remove_unused_categories(), reader.file.remarks, preferred)
+    values = merge_twins(
+        values.cat.remove_unused_categories(), reader.file.remarks, preferred, repeats
+    )
     levels = sorted(values.dropna().unique())
     numbers = as_numbers_if_all_are(levels)
     levels = [level for _, level in sorted(zip(numbers, levels, strict=True))]

@@ -17,7 +17,7 @@ from sksurv_bayes._files.errors import FileError, quote, quote_all
 from sksurv_bayes._files.options import Remarks
 from sksurv_bayes._files.values.text import holds, normalised, replace
 from sksurv_bayes._tables import Label
-from sksurv_bayes._typing import Ints
+from sksurv_bayes._typing import Floats, Ints
 from sksurv_bayes.exceptions import DataWarning
 
 _LETTERS = re.compile(r"[^\W\d_]+")
@@ -48,8 +48,13 @@ def as_number(text: str) -> Label:
     return value if exact and math.isfinite(value) else text
 
 
-def merge_twins(values: pd.Series, remarks: Remarks, preferred: Collection[str]) -> pd.Series:
-    """Give each label of a categorical column a `preferred` spelling, or its most frequent."""
+def merge_twins(
+    values: pd.Series, remarks: Remarks, preferred: Collection[str], repeats: Floats | None = None
+) -> pd.Series:
+    """Give each label of a categorical column a `preferred` spelling, or its most frequent.
+
+    Each of the values may stand for several `repeats`.
+    """
     labels, column = values.cat.categories.tolist(), quote(str(values.name))
     keys = pd.Series(_keys(pa.array(labels, pa.string())).to_numpy(zero_copy_only=False))
     twins = defaultdict(list)
@@ -58,7 +63,7 @@ def merge_twins(values: pd.Series, remarks: Remarks, preferred: Collection[str])
     if not twins:
         return values
     codes, target = values.cat.codes.to_numpy(), np.append(np.arange(len(labels)), -1)
-    counts, every_key, doubtful = np.bincount(codes + 1, minlength=len(target))[1:], set(keys), []
+    counts, every_key, doubtful = np.bincount(codes + 1, repeats, len(target))[1:], set(keys), []
     for places in twins.values():
         places.sort(
             key=lambda at: (labels[at] not in preferred, -counts[at], len(labels[at]), labels[at])

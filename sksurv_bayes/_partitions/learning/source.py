@@ -1,7 +1,8 @@
-"""The user's partitions, and pieces of equal length that are cut from them."""
+"""The user's partitions, and pieces of a handy length that are cut from them."""
 
-import functools
+import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +26,15 @@ class Piece(NamedTuple):
     weights: Floats
 
 
+class Span(NamedTuple):
+    """Some rows of a partition that has `length` in all."""
+
+    partition: int
+    length: int
+    start: int
+    stop: int
+
+
 class Source:
     """Makes the delayed tasks of a pass."""
 
@@ -38,21 +48,29 @@ class Source:
         read = self._delayed(_read_partition)
         return [read(job, one, number) for number, one in enumerate(self._partitions)]
 
-    def on_pieces(
-        self, function: Callable[[Piece], Any], lengths: Sequence[int], n_pieces: int
-    ) -> list[Any]:
-        """Call a function with each piece, given the partitions' lengths."""
-        job, tasks = as_one_task(functools.partial(_on_piece, function, self._roles)), []
-        bounds, read = np.append(0, np.cumsum(lengths)), self._delayed(_read_piece)
-        for number, rows in enumerate(chunks(int(bounds[-1]), -(-int(bounds[-1]) // n_pieces))):
-            first, last = np.searchsorted(bounds, [rows.start, rows.stop - 1], side="right") - 1
-            parts = [k for k in range(first, last + 1) if lengths[k]]
-            spans = [
-                (k, lengths[k], rows.start - int(bounds[k]), rows.stop - int(bounds[k]))
-                for k in parts
-            ]
-            tasks.append(read(job, number, spans, *(self._partitions[k] for k in parts)))
-        return tasks
+    def on_pieces(self, function: Callable[[Piece], Any], pieces: list[list[Span]]) -> list[Any]:
+        """Call a function with each piece."""
+        job, read = (
+            as_one_task(partial(_on_piece, function, self._roles)),
+            self._delayed(_read_piece),
+        )
+        return [
+            read(job, number, spans, *(self._partitions[span.partition] for span in spans))
+            for number, spans in enumerate(pieces)
+        ]
+
+
+def cut_pieces(lengths: Sequence[int], most_rows: int) -> list[list[Span]]:
+    """Split long partitions evenly and join short ones. Any other is a piece as it is."""
+    pieces, room = list[list[Span]](), 0
+    for partition, length in enumerate(lengths):
+        for rows in chunks(length, math.ceil(length / max(math.ceil(length / most_rows), 1))):
+            if rows.stop - rows.start > room:
+                pieces.append([])
+                room = most_rows
+            pieces[-1].append(Span(partition, length, rows.start, rows.stop))
+            room -= rows.stop - rows.start
+    return pieces
 
 
 def _read_partition(function: Callable[..., Any], partition: pd.DataFrame, number: int) -> Any:
@@ -63,7 +81,7 @@ def _read_partition(function: Callable[..., Any], partition: pd.DataFrame, numbe
 
 
 def _read_piece(
-    function: Callable[..., Any], number: int, spans: list[Any], *partitions: pd.DataFrame
+    function: Callable[..., Any], number: int, spans: list[Span], *partitions: pd.DataFrame
 ) -> Any:
     parts = []
     for (which, length, start, stop), partition in zip(spans, partitions, strict=True):
@@ -72,7 +90,7 @@ def _read_piece(
                 f"Partition {which} had {length:,} rows, and now has {len(partition):,}. A fit "
                 "reads frame three times, so persist it, or write it to Parquet first."
             )
-        parts.append(partition.iloc[max(start, 0) : stop])
+        parts.append(partition.iloc[start:stop])
     return function(number, joined_rows(parts))
 
 

@@ -15,13 +15,13 @@ from sksurv_bayes._likelihoods.partial import partial_likelihood
 from sksurv_bayes._partitions.cluster import Cluster
 from sksurv_bayes._partitions.learning.measure import Measures, measure, with_outliers
 from sksurv_bayes._partitions.learning.sample import Sampler
-from sksurv_bayes._partitions.learning.source import Piece, Source
+from sksurv_bayes._partitions.learning.source import Piece, Source, cut_pieces
 from sksurv_bayes._partitions.learning.survey import learn_terms, take_survey
 from sksurv_bayes._partitions.request import Request
 from sksurv_bayes._sums.interface import Shape
 from sksurv_bayes._terms.variables import Table
 
-# A block has about so many numbers, 32 MB, of which each row takes some beside its columns. A task
+# A block has up to so many numbers, 32 MB, of which each row takes some beside its columns. A task
 # then far outlasts Dask's millisecond, and a small worker has room for its copies.
 _CELLS_A_BLOCK, _CELLS_BESIDE_COLUMNS = 4_000_000, 12
 
@@ -37,7 +37,7 @@ class KnownTable:
         self.survey = survey = take_survey(cluster, source, request)
         self.terms = terms = learn_terms(request, survey)
         width = len(dense_places(terms.fitted)[1]) + _CELLS_BESIDE_COLUMNS
-        self.n_blocks = -(-sum(survey.lengths) * width // _CELLS_A_BLOCK)
+        self._cut(width)
 
         sampler = Sampler.plan(terms.stratum_rows, survey.n_events, self.n_blocks, width)
         job = partial(measure, terms, request.model.offsets, sampler)
@@ -59,12 +59,15 @@ class KnownTable:
         self.shape = lay_out(sample, of_sample, survey.n_rows, survey.event_weight, may_link=False)
         _check_shape(self.shape, len(counts), len(terms.stratum_rows))
         if not self.shape.n_eliminated:  # The levels are then columns too.
-            width += self.shape.n_levels
-            self.n_blocks = -(-sum(survey.lengths) * width // _CELLS_A_BLOCK)
+            self._cut(width + self.shape.n_levels)
 
     def tasks(self, function: Callable[[Piece], Any]) -> list[Any]:
         """Apply a function to each piece, lazily."""
-        return self._source.on_pieces(function, self.survey.lengths, self.n_blocks)
+        return self._source.on_pieces(function, self._pieces)
+
+    def _cut(self, width: int) -> None:
+        self._pieces = cut_pieces(self.survey.lengths, max(_CELLS_A_BLOCK // width, 1))
+        self.n_blocks = len(self._pieces)
 
     def _run_pass(self, purpose: str, function: Callable[[Piece], Any]) -> Any:
         self._cluster.begin_pass(purpose)

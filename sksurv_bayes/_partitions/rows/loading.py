@@ -130,7 +130,8 @@ def _shuffled(tasks: list[Any], empty: pd.DataFrame, n_blocks: int) -> list[Any]
     tasks = [dask.delayed(_or_else)(task, empty) for task in tasks]
     frame = frames.from_delayed(tasks, meta=empty, verify_meta=False)
     divisions = [*range(n_blocks), n_blocks]
-    by_block = frame.set_index(_BLOCK, divisions=divisions, shuffle_method="p2p")
+    method = dask.config.get("dataframe.shuffle.method", None) or "p2p"
+    by_block = frame.set_index(_BLOCK, divisions=divisions, shuffle_method=method)
     shuffled: list[Any] = by_block.to_delayed()
     return shuffled
 
