@@ -1,6 +1,6 @@
 """From an estimator's arguments and its training rows to a `Fit`."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -25,7 +25,7 @@ from sksurv_bayes._inference.run import infer
 from sksurv_bayes._posterior.joint import JointPosterior
 from sksurv_bayes._posterior.state import PosteriorState
 from sksurv_bayes._quadrature.aghq import fewest_nodes
-from sksurv_bayes._sums.interface import LikelihoodSums
+from sksurv_bayes._sums.interface import LikelihoodSums, Shape
 from sksurv_bayes._typing import Floats
 
 if TYPE_CHECKING:
@@ -33,9 +33,13 @@ if TYPE_CHECKING:
 
 
 class Elsewhere(NamedTuple):
-    """A table that is not in memory: its sums, and what the average row has of each level."""
+    """A table that is not in memory, with what its average row has of each level.
 
-    sums: LikelihoodSums
+    `load` is dear, and is called once all that could be refused has been.
+    """
+
+    shape: Shape
+    load: Callable[[], LikelihoodSums]
     level_shares: Floats
 
 
@@ -51,22 +55,22 @@ def fit_posterior(
     if sandwich := estimator.weight_type == "sampling" or data.clusters is not None:
         prepare_sandwich(data, likelihood, estimator.inference)
     at_hand, n_baseline = memory_sums(data, likelihood, episodes), likelihood.n_baseline
-    sums = whole.sums if whole else at_hand
+    shape = whole.shape if whole else at_hand.shape
     prior, sd_priors = estimator._prior(data, likelihood)
     defaults = default_precisions(data, prior, n_baseline, estimator.coef_prior)
     n_nodes = None if estimator.n_nodes == "auto" else int(estimator.n_nodes)
     n_draws = estimator.n_draws if estimator.inference == "nuts" else 0
     outliers = bool(data.moments.outliers)
     settings = Settings(n_nodes, estimator.tol, estimator.max_iter, outliers, needs_nodes=sandwich)
-    n_axes = len(prior.start) - len(settings.terms_to_propagate(prior, sums.shape))
+    n_axes = len(prior.start) - len(settings.terms_to_propagate(prior, shape))
     n_kept = 1 if prior.hierarchy else fewest_nodes(n_axes, n_nodes)
-    check_size(replace(sums.shape, n_rows=at_hand.shape.n_rows), len(data.rows), n_kept, n_draws)
+    check_size(replace(shape, n_rows=at_hand.shape.n_rows), len(data.rows), n_kept, n_draws)
     if whole:
-        guess = first_guess(estimator._likelihood, data, prior, sums.shape)
+        guess = first_guess(estimator._likelihood, data, prior, shape)
         settings = replace(settings, first_guess=guess)
     seed = _seed(estimator.random_state)
     result = infer(
-        sums,
+        whole.load() if whole else at_hand,
         prior,
         "laplace" if sandwich else estimator.inference,  # The corrections need a true likelihood.
         settings,

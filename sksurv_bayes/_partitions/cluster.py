@@ -5,6 +5,7 @@ import sys
 import warnings
 import weakref
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
@@ -155,6 +156,7 @@ def connect(*, verbose: bool) -> Iterator[Cluster]:
             own = distributed.LocalCluster(processes=False, host="127.0.0.1", **LOCAL)
             client = distributed.Client(stack.enter_context(own), set_as_default=False)
             stack.enter_context(client)
+        _check_versions(client)
         stack.enter_context(warnings.catch_warnings())
         # Arguments travel in the graph, since only then can Dask repeat a lost worker's tasks.
         warnings.filterwarnings("ignore", "Sending large graph")
@@ -170,7 +172,34 @@ def connect(*, verbose: bool) -> Iterator[Cluster]:
         )
         cluster = Cluster(client, stack.enter_context(bar))
         stack.callback(cluster.release)
-        yield cluster
+        try:
+            yield cluster
+        except distributed.KilledWorker as error:
+            raise MemoryError(
+                "One task has killed several workers in turn, probably for want of memory. Use "
+                "smaller partitions, or give each worker more memory or fewer threads."
+            ) from error
+        except CancelledError as error:
+            raise ConnectionError(
+                f"The cluster has dropped the fit ({error}). Run it again."
+            ) from error
+
+
+def _check_versions(client: Any) -> None:
+    """Workers run their own copy of this code."""
+
+    def installed() -> str:  # Being local, it travels whole.
+        import importlib.util
+
+        found = importlib.util.find_spec("sksurv_bayes")
+        return f"version {importlib.import_module(found.name).__version__}" if found else "no copy"
+
+    for worker, version in client.run(installed, on_error="ignore").items():
+        if version != installed():
+            raise ImportError(
+                f"The worker at {worker} has {version} of sksurv-bayes. Install {installed()} on "
+                "the scheduler and on every worker."
+            )
 
 
 def as_one_task(value: Any) -> Any:

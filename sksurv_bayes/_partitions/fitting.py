@@ -1,5 +1,6 @@
 """From an estimator and a Dask DataFrame to a fitted estimator."""
 
+import functools
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -43,9 +44,10 @@ def _fit(estimator: BayesianCoxPH, request: Request, cluster: Cluster, source: S
     if meaning == "auto":
         meaning = "unstated" if survey.n_with_fractions else "frequency"
     ties = TieRule(estimator.ties == "efron", frequencies=meaning == "frequency")
-    sums = PartitionedSums(Sweeps(cluster, load(cluster, table, ties)))
-    fit = fit_posterior(estimator, table.sample, Elsewhere(sums, table.terms.level_shares))
+    sums = functools.cache(lambda: PartitionedSums(Sweeps(cluster, load(cluster, table, ties))))
+    whole = Elsewhere(table.shape, sums, table.terms.level_shares)
+    fit = fit_posterior(estimator, table.sample, whole)
     counted = {"n_rows": survey.n_rows, "n_events": survey.n_events, "weight_type": meaning}
     diagnostics = fit.diagnostics | counted | {"n_passes": cluster.n_passes}
-    times = sums.exit_times
+    times = sums().exit_times
     return replace(fit, unique_times=times[starts_run(times)], diagnostics=diagnostics)

@@ -13,6 +13,7 @@ from sksurv_bayes._estimators.base import specify
 from sksurv_bayes._estimators.cox import BayesianCoxPH
 from sksurv_bayes._formula.calls import Call
 from sksurv_bayes._formula.source import Place
+from sksurv_bayes._formula.terms import Formula
 from sksurv_bayes._tables import as_non_negative, unknown_column
 from sksurv_bayes._terms.variables import Variable
 from sksurv_bayes._typing import Floats
@@ -75,6 +76,11 @@ def read_request(estimator: Any, empty: pd.DataFrame, roles: Roles) -> Request:
     """Set an estimator against the columns of a table."""
     _check_estimator(estimator)
     _check_columns(empty.columns.tolist(), roles)
+    if isinstance(estimator.formula, str):
+        formula = Formula(estimator.formula)
+        for role, name in (one for one in roles.named.items() if one[1] in formula.columns):
+            message = f"Column {name!r} is the {role}, and is no covariate. Take it out."
+            raise formula.source.error(message, formula.columns[name])
     X = empty.drop(columns=list(roles.named.values()))
     model = specify(estimator, X)
     for name in model.marked:
@@ -123,6 +129,7 @@ def _check_columns(names: list[Any], roles: Roles) -> None:
     for role, name in {"time": roles.time, "event": roles.event, **roles.named}.items():
         if not isinstance(name, str):
             raise TypeError(f"{role} must name a column of frame; got {type(name).__name__}.")
+    for role, name in roles.named.items():
         if name not in names:
             raise ValueError(unknown_column(name, names, role).replace(" in X.", " in frame.", 1))
         if list(roles.named.values()).count(name) > 1:

@@ -2,14 +2,13 @@
 
 import copy
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from sksurv_bayes._design.dense import dense_places
 from sksurv_bayes._design.outcome import merge_ties
 from sksurv_bayes._design.training import Learned, prepare_training
-from sksurv_bayes._estimators.latent_model import check_size, lay_out
+from sksurv_bayes._estimators.latent_model import lay_out
 from sksurv_bayes._likelihoods.binned_risk_sets import MOST_BINS
 from sksurv_bayes._likelihoods.partial import partial_likelihood
 from sksurv_bayes._partitions.cluster import Cluster
@@ -57,7 +56,7 @@ class KnownTable:
             sample.outcome, sample.weights, sample.rows.strata, ties="breslow"
         )
         self.shape = lay_out(sample, of_sample, survey.n_rows, survey.event_weight, may_link=False)
-        _check_shape(self.shape, len(counts), len(terms.stratum_rows))
+        _check_strata(self.shape, len(terms.stratum_rows))
         if not self.shape.n_eliminated:  # The levels are then columns too.
             self._cut(width + self.shape.n_levels)
 
@@ -74,8 +73,7 @@ class KnownTable:
         return self._cluster.total_of(self.tasks(function))
 
 
-def _check_shape(shape: Shape, n_sampled: int, n_strata: int) -> None:
-    check_size(replace(shape, n_rows=n_sampled), n_sampled, 1, 0)
+def _check_strata(shape: Shape, n_strata: int) -> None:
     if shape.n_eliminated and n_strata > MOST_BINS:
         raise ValueError(
             f"A partitioned fit cannot take a frailty of {shape.n_levels:,} levels beside "

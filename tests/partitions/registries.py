@@ -1,0 +1,87 @@
+"""Simulated registries, and the comparison of a partitioned fit with the fit in memory."""
+
+import dask
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+
+from sksurv_bayes import BayesianCoxPH, make_target
+from sksurv_bayes.dask import fit_partitions
+from sksurv_bayes.prediction import survival_curves
+
+OUTCOME = {"time": "time", "event": "event"}
+
+
+def registry(n_rows, *, days=True, n_groups=12, n_strata=3, seed=0):
+    rng = np.random.default_rng(seed)
+    table = pd.DataFrame(
+        {
+            "x": rng.normal(size=n_rows),
+            "size": rng.lognormal(size=n_rows),
+            "age": rng.uniform(20, 90, n_rows),
+            "arm": rng.choice(["a", "b", "c"], n_rows),
+            "rare": np.arange(n_rows) % (n_rows // 12) == 0,
+            "centre": rng.integers(n_groups, size=n_rows),
+            "site": rng.integers(n_strata, size=n_rows),
+            "dose": rng.normal(0, 0.3, n_rows),
+            "count": rng.integers(4, size=n_rows),
+        }
+    )
+    eta = 0.5 * table["x"] + 0.3 * (table["arm"] == "b") + np.sin(table["age"] / 17) + table["dose"]
+    eta += rng.normal(0, 0.7, n_groups)[table["centre"]]
+    failure, censoring = (
+        60 * rng.exponential(size=n_rows) / np.exp(eta),
+        rng.uniform(0, 200, n_rows),
+    )
+    time = np.minimum(failure, censoring)
+    entry = time * rng.random(n_rows) * (rng.random(n_rows) < 0.5)
+    if days:
+        time, entry = np.ceil(time), np.floor(entry)
+    return table.assign(time=time, event=failure < censoring, entry=entry)
+
+
+def as_partitions(parts):
+    """A frame of just these partitions, whose types Dask leaves alone."""
+    with dask.config.set({"dataframe.convert-string": False}):
+        return dd.from_map(
+            lambda at: parts[at], range(len(parts)), meta=parts[0].iloc[:0], enforce_metadata=False
+        )
+
+
+def awkwardly_split(table, by="arm"):
+    """Partitions that are uneven, empty, out of order, and lack most labels of a column."""
+    rows = table.sort_values([by, "time"], kind="stable")
+    cuts = (len(rows) * np.array([0, 0, 0.001, 0.3, 0.3, 0.42, 1])).astype(int)
+    return as_partitions([rows.iloc[cuts[k] : cuts[k + 1]] for k in (0, 4, 1, 3, 5, 2)])
+
+
+def fit_both(table, formula, frame=None, options=(), **roles):
+    """Return the partitioned fit, the fit in memory, and rows that both have seen."""
+    model = BayesianCoxPH(formula=formula, **dict(options))
+    frame = awkwardly_split(table) if frame is None else frame
+    found = fit_partitions(model, frame, **OUTCOME, **roles)
+    entry, weights = (table[roles[x]] if x in roles else None for x in ("entry", "weights"))
+    X = table.drop(columns=[*OUTCOME, *roles.values()])
+    expected = model.fit(X, make_target(table["time"], table["event"], entry), weights)
+    return found, expected, (X if weights is None else X[weights > 0]).head(200)
+
+
+def assert_same_posterior(found, expected, X, within=1e-3, curves=1e-4):
+    """Means agree `within` so many posterior sds, and sds within 1 %."""
+    tables = [(one.summary(), one.posterior_.sd_summary()) for one in (found, expected)]
+    pairs = list(zip(*tables, strict=True))
+    pairs.append(
+        [
+            pd.DataFrame(np.transpose(m.predict(X, True)), columns=["mean", "sd"])
+            for m in (found, expected)
+        ]
+    )
+    for own, other in pairs:
+        assert list(own.index) == list(other.index)
+        assert (abs(own["mean"] - other["mean"]) <= within * other["sd"]).all()
+        np.testing.assert_allclose(own["sd"], other["sd"], rtol=0.01)
+    times = np.quantile(expected.unique_times_, [0.02, 0.3, 0.7])
+    own, other = (survival_curves(one, X.head(20), times) for one in (found, expected))
+    pd.testing.assert_frame_equal(own, other, atol=curves, rtol=0)
+    for name in ("n_rows", "n_events", "converged", "separated_effects", "outliers", "weight_type"):
+        assert found.diagnostics_[name] == expected.diagnostics_[name]

@@ -1,0 +1,149 @@
+"""A partitioned fit against the fit in memory, which other tests hold to R and to long chains."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from registries import as_partitions, assert_same_posterior, fit_both, registry
+
+from sksurv_bayes._partitions.learning import margins
+from sksurv_bayes._partitions.rows import block, loading
+from sksurv_bayes._partitions.sums.partitioned import PartitionedSums
+from sksurv_bayes.exceptions import DataWarning
+
+pytestmark = pytest.mark.usefixtures("scale")
+BOTH = {"entry": "entry", "weights": "count"}
+
+
+@pytest.fixture(params=["days", "days, shuffled", "continuous, shuffled"])
+def days(request, scale):
+    if "shuffled" in request.param:
+        scale.shuffle()
+    return "days" in request.param
+
+
+@pytest.mark.parametrize("ties", ["efron", "breslow"])
+def test_linear_effects_with_everything_about_them(days, ties):
+    formula = "x * arm + log(size) + rare + strata(site) + offset(dose)"
+    fits = fit_both(registry(900, days=days), formula, options={"ties": ties}, **BOTH)
+    assert_same_posterior(*fits)
+    found, expected, _ = fits
+    np.testing.assert_array_equal(found.unique_times_, expected.unique_times_)
+    np.testing.assert_allclose(found.feature_importances_, expected.feature_importances_, atol=1e-5)
+    assert found.log_marginal_likelihood_ == pytest.approx(expected.log_marginal_likelihood_)
+
+
+def test_a_smooth_and_a_frailty_of_few_levels(days):
+    table = registry(500, days=days)
+    assert_same_posterior(
+        *fit_both(table, "x + s(age, n_knots=6) + frailty(centre)", entry="entry")
+    )
+
+
+@pytest.mark.parametrize("n_strata", [1, 10])
+def test_a_frailty_of_many_levels(days, n_strata, scale):
+    scale.sample_of(4000, cells_a_block=15_000)
+    table = registry(3000, days=days, n_groups=500, n_strata=n_strata)
+    fits = fit_both(table, "x + frailty(centre) + strata(site)", **BOTH)
+    assert fits[0].diagnostics_["hessian"] == "low-rank"
+    # Other bins give other modes, and so other draws of the bands.
+    assert_same_posterior(*fits, within=0.03, curves=0.03)
+
+
+def test_smooths_with_few_events_are_averaged_as_in_memory(monkeypatch, scale):
+    scale.shuffle()
+    calls, averaged = [], PartitionedSums.averaged
+    monkeypatch.setattr(PartitionedSums, "averaged", lambda *a: calls.append(1) or averaged(*a))
+    table = registry(40, days=False).assign(event=np.arange(40) % 2 == 0)
+    fits = fit_both(table, "s(age) + s(size) + s(x)", options={"n_nodes": 2})
+    assert calls
+    assert_same_posterior(*fits, within=0.03)
+
+
+@pytest.mark.parametrize("formula", ["x + arm + age", "size + x * C(site) + age", None])
+def test_a_table_larger_than_the_sample_takes_few_passes(days, scale, formula):
+    scale.sample_of(6000)
+    table = registry(20_000, days=days)[["x", "arm", "age", "size", "site", "time", "event"]]
+    fits = fit_both(table, formula)
+    assert_same_posterior(*fits)
+    assert fits[0].diagnostics_["n_passes"] <= 12
+
+
+def test_thinned_values_and_times_give_the_same_smooths_and_curves(scale, monkeypatch):
+    scale.shuffle()
+    scale.sample_of(4000)
+    monkeypatch.setattr(margins, "_MOST_VALUES", 8000)
+    monkeypatch.setattr(margins, "_TAIL", 2)
+    monkeypatch.setattr(loading, "_MOST_KEPT_TIMES", 0)
+    monkeypatch.setattr(block, "_TIMES_A_ROOT", 30)
+    found, expected, X = fit_both(
+        registry(20_000, days=False), "s(age, n_knots=8) + x:size + x + size"
+    )
+    assert len(found.unique_times_) < len(expected.unique_times_) / 4
+    assert_same_posterior(found, expected, X, within=0.03, curves=2e-3)
+
+
+@pytest.mark.filterwarnings("ignore:The time .* is past the last training time")
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_matched_sets(scale, shuffled):
+    scale.sample_of(1000, cells_a_block=20_000)
+    if shuffled:
+        scale.shuffle()
+    table = registry(4000).assign(pair=np.arange(4000) // 2)
+    assert_same_posterior(*fit_both(table, "x + arm + strata(pair, site)"))
+
+
+def test_a_smooth_by_a_label_and_by_a_number():
+    formula = "s(age, n_knots=4, by=arm) + s(size, n_knots=4, by=x)"
+    assert_same_posterior(
+        *fit_both(registry(600), formula, options={"n_nodes": 2}, weights="count")
+    )
+
+
+def test_no_covariates_and_plain_laplace():
+    assert_same_posterior(*fit_both(registry(200), "strata(site)"))
+    assert_same_posterior(*fit_both(registry(200), "x", options={"inference": "laplace"}))
+
+
+def test_times_that_differ_by_rounding_are_tied_across_partitions(days):
+    table = registry(600)
+    table["time"] *= np.where(table["arm"] == "a", 0.1, 1 / 3) * np.where(
+        table["arm"] == "a", 3, 0.9
+    )
+    table["entry"] *= 0.3
+    assert table["time"].nunique() > table["time"].round(8).nunique()
+    assert_same_posterior(*fit_both(table, "x", entry="entry"))
+
+
+def test_doubts_about_the_data_are_those_of_memory_though_the_sample_lacks_the_rows(scale):
+    scale.sample_of(400)
+    table = registry(6000)
+    table.loc[table["rare"], "event"] = False
+    table["other"] = np.arange(6000) % 700 == 5
+    table.loc[77, "age"] = 9999
+    with pytest.warns(DataWarning) as caught:
+        found, expected, X = fit_both(table, "age + rare + other")
+    assert found.diagnostics_["separated_effects"] == ["rare"]
+    assert found.diagnostics_["outliers"] == {"age": 9999}
+    messages = [str(one.message) for one in caught]
+    assert messages[: len(messages) // 2] == messages[len(messages) // 2 :]
+    assert_same_posterior(found, expected, X)
+
+
+def test_fractional_weights_warn_and_keep_the_rule_of_memory():
+    table = registry(400)
+    table["count"] += (table["arm"] == "c") / 2
+    with pytest.warns(DataWarning, match="not all whole numbers"):
+        assert_same_posterior(*fit_both(table, "x", weights="count"))
+
+
+@pytest.mark.parametrize("declared", [None, ["c", "unused", "a", "b"]])
+def test_the_reference_does_not_depend_on_the_order_of_partitions(declared):
+    table = registry(300).astype({"arm": pd.CategoricalDtype(declared)})
+    parts = [table[table["arm"] == label] for label in "bca"]
+    if declared is None:  # As each partition's own astype leaves them.
+        parts = [one.assign(arm=one["arm"].cat.remove_unused_categories()) for one in parts]
+    found, expected, X = fit_both(table, "arm", as_partitions(parts))
+    assert_same_posterior(found, expected, X)
+    if declared:
+        with pytest.warns(DataWarning, match="average effect"):
+            found.predict(X.assign(arm="unused"))
