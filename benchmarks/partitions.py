@@ -39,7 +39,7 @@ def two_workers(memory_limit):
         "silence_logs": logging.CRITICAL,
     }
     with (
-        LocalCluster(n_workers=2, host="127.0.0.1", **options, **LOCAL) as cluster,
+        LocalCluster(n_workers=2, **options, **LOCAL) as cluster,
         Client(cluster) as client,
     ):
         yield client

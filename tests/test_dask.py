@@ -1,7 +1,10 @@
-"""Searches and scoring on a real cluster of two worker processes, against the local results."""
+"""Searches, fits and scoring on a real cluster of two worker processes, against local results."""
 
+import _thread
 import datetime as dt
 import os
+import sys
+import time
 from decimal import Decimal
 
 import dask
@@ -9,8 +12,10 @@ import dask.dataframe as dd
 import joblib
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 from distributed import Client, LocalCluster
+from registries import OUTCOME, assert_same_posterior, fit_both, registry
 from sklearn.compose import make_column_transformer
 from sklearn.impute import SimpleImputer
 from sklearn.model_selection import GridSearchCV, KFold, cross_validate
@@ -18,8 +23,12 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, OneHotEncoder
 from sksurv import preprocessing
 
+import sksurv_bayes as sb
 from sksurv_bayes import BayesianCoxPH, BSplineBasis, CompetingRisks, FrailtyEncoder
-from sksurv_bayes.dask import score_partitions
+from sksurv_bayes._cli import main
+from sksurv_bayes._partitions.cluster import LOCAL, Cluster
+from sksurv_bayes._partitions.learning import table as known_table
+from sksurv_bayes.dask import fit_partitions, score_partitions
 from sksurv_bayes.datasets import load_kidney, load_pbc
 from sksurv_bayes.prediction import cumulative_incidence, risk_scores, survival_curves
 
@@ -30,14 +39,7 @@ X, Y = load_kidney()
 def client():
     with (
         dask.config.set({"distributed.worker.profile.enabled": False}),
-        LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address=None,
-            # The scheduler opens a status port even without a dashboard.
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        ) as cluster,
+        LocalCluster(n_workers=2, threads_per_worker=1, **LOCAL) as cluster,
         Client(cluster, set_as_default=False) as connected,
     ):
         yield connected
@@ -106,6 +108,92 @@ def test_each_worker_receives_the_model_once(client, model, tmp_path):
     assert_scores_match(client.compute(scored).result(), model, X)
     arrivals = log.read_text().split()
     assert 1 <= len(arrivals) == len(set(arrivals)) <= 2
+
+
+@pytest.fixture
+def current(client, monkeypatch):
+    monkeypatch.setattr(known_table, "_CELLS_A_BLOCK", 100_000)
+    with client.as_current():
+        yield client
+
+
+def before_pass(monkeypatch, act):
+    """Call `act` with the number of each pass as it begins."""
+    begin = Cluster.begin_pass
+    monkeypatch.setattr(
+        Cluster, "begin_pass", lambda own, why: (begin(own, why), act(own.n_passes))
+    )
+
+
+def fit_linear(frame, **options):
+    return fit_partitions(BayesianCoxPH(formula="x + arm", **options), frame, **OUTCOME)
+
+
+def test_a_partitioned_fit_is_the_fit_in_memory(current, tmp_path):
+    formula = "x * arm + s(age, n_knots=6) + frailty(centre) + strata(site) + offset(dose)"
+    table = registry(8000, n_groups=500)
+    found, expected, rows = fit_both(table, formula, entry="entry", weights="count")
+    assert_same_posterior(found, expected, rows, within=0.03, curves=0.01)
+    sb.save(found, tmp_path / "fitted.model")
+    with pytest.MonkeyPatch.context() as patch:
+        for name in [x for x in sys.modules if x.startswith(("dask", "distributed"))]:
+            patch.setitem(sys.modules, name, None)
+        np.testing.assert_array_equal(
+            sb.load(tmp_path / "fitted.model").predict(rows), found.predict(rows)
+        )
+
+
+def test_what_a_pass_sends_does_not_grow_with_the_rows(current, monkeypatch):
+    def note(_):
+        sent = current.run(lambda dask_worker: dask_worker.transfer_outgoing_bytes_total)
+        totals.append(sum(sent.values()))
+
+    before_pass(monkeypatch, note)
+    a_pass = []
+    for n_rows in (15_000, 90_000):
+        totals = []
+        fitted = fit_linear(dd.from_pandas(registry(n_rows), npartitions=3))
+        note(None)
+        assert fitted.diagnostics_["n_passes"] == len(totals) - 1 <= 10
+        a_pass.append(np.diff(totals[3:]).max())
+    # The rows take 3 MB, and the totals of two workers by day 50 kB.
+    assert 0 < min(a_pass) <= max(a_pass) < 150_000
+
+
+def test_an_interrupt_leaves_the_cluster_as_it_was(current, monkeypatch):
+    frame = current.persist(dd.from_pandas(registry(40_000), npartitions=4))
+    own = {future.key for future in current.futures_of(frame)}
+    before_pass(monkeypatch, lambda number: number == 5 and _thread.interrupt_main())
+    with pytest.raises(KeyboardInterrupt) as kept_traceback:
+        fit_linear(frame)
+    deadline = time.monotonic() + 20
+    while set(current.who_has()) != own and time.monotonic() < deadline:
+        time.sleep(0.05)
+    assert set(current.who_has()) == own
+    assert kept_traceback.tb is not None
+
+
+def test_the_command_line_fits_at_an_address_and_the_fit_shows_progress(current, tmp_path, capsys):
+    table = registry(500)[["x", "arm", *OUTCOME]]
+    table.to_parquet(tmp_path / "rows", partition_cols=["arm"])
+    options = f"--time time --event event --scheduler {current.scheduler.address} --output"
+    assert main(["fit", str(tmp_path / "rows"), *options.split(), str(tmp_path / "model")]) == 0
+    assert "Pass" not in capsys.readouterr().err
+    expected = fit_linear(dd.from_pandas(table, npartitions=2), verbose=1).summary()
+    assert "Pass 1, checking the values" in capsys.readouterr().err
+    pd.testing.assert_frame_equal(sb.load(tmp_path / "model")[-1].summary(), expected)
+
+
+def test_a_shuffled_fit_survives_the_loss_of_a_worker(current, monkeypatch):
+    table = registry(20_000, days=False)
+    frame = dd.from_pandas(table, npartitions=3)
+    unharmed, expected, rows = fit_both(table, "x + arm", frame, entry="entry")
+    assert_same_posterior(unharmed, expected, rows)
+    victim = next(iter(current.run(os.getpid).values()))
+    before_pass(monkeypatch, lambda number: number == 4 and psutil.Process(victim).kill())
+    found = fit_partitions(BayesianCoxPH(formula="x + arm"), frame, **OUTCOME, entry="entry")
+    assert victim not in current.run(os.getpid).values()
+    pd.testing.assert_frame_equal(found.summary(), unharmed.summary(), check_exact=True)
 
 
 def test_scoring_survives_the_loss_of_a_worker(client, model, tmp_path):
@@ -200,3 +288,7 @@ def test_mistakes_are_refused_before_any_work(model):
         score_partitions(model, frame, [-1])
     with pytest.raises(ValueError, match=r"keep names \['risk'\]"):
         score_partitions(model, frame.assign(risk=1), keep="risk")
+
+
+def test_without_a_client_the_fit_runs_on_threads():
+    assert_same_posterior(*fit_both(registry(300), "x + arm"))

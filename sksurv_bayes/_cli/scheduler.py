@@ -166,7 +166,7 @@ def _client(address: str) -> Iterator[None]:
         # Dask would turn labels that are numbers into text.
         stack.enter_context(dask.config.set({"dataframe.convert-string": False}))
         if address == "local":
-            own = distributed.LocalCluster(host="127.0.0.1", silence_logs=logging.CRITICAL, **LOCAL)
+            own = distributed.LocalCluster(silence_logs=logging.CRITICAL, **LOCAL)
             address = stack.enter_context(own).scheduler_address
         try:
             stack.enter_context(distributed.Client(address, timeout=_SECONDS_TO_CONNECT))

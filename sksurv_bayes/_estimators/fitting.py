@@ -35,11 +35,11 @@ if TYPE_CHECKING:
 class Elsewhere(NamedTuple):
     """A table that is not in memory, with what its average row has of each level.
 
-    `load` is dear, and is called once all that could be refused has been.
+    `load` is dear, and is called with the first guess once all that could be refused has been.
     """
 
     shape: Shape
-    load: Callable[[], LikelihoodSums]
+    load: Callable[[Floats], LikelihoodSums]
     level_shares: Floats
 
 
@@ -65,12 +65,13 @@ def fit_posterior(
     n_axes = len(prior.start) - len(settings.terms_to_propagate(prior, shape))
     n_kept = 1 if prior.hierarchy else fewest_nodes(n_axes, n_nodes)
     check_size(replace(shape, n_rows=at_hand.shape.n_rows), len(data.rows), n_kept, n_draws)
+    sums: LikelihoodSums = at_hand
     if whole:
         guess = first_guess(estimator._likelihood, data, prior, shape)
-        settings = replace(settings, first_guess=guess)
+        sums, settings = whole.load(guess), replace(settings, first_guess=guess)
     seed = _seed(estimator.random_state)
     result = infer(
-        whole.load() if whole else at_hand,
+        sums,
         prior,
         "laplace" if sandwich else estimator.inference,  # The corrections need a true likelihood.
         settings,

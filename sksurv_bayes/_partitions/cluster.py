@@ -1,6 +1,7 @@
 """Run passes on a Dask cluster, show their progress, and leave nothing behind."""
 
 import functools
+import logging
 import sys
 import warnings
 import weakref
@@ -23,8 +24,13 @@ _QUIET_SECONDS, _SECONDS_BETWEEN_LOG_LINES = 10.0, 30.0
 _POLL_SECONDS = 0.25
 # Progress within a pass is told by a task of its own after every so many, up to a bar's worth.
 _FEWEST_TASKS_A_MARK, _MOST_MARKS = 8, 20
-# No port but the scheduler's own, and that on the loopback interface.
-LOCAL = {"dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+# A cluster that we start listens on loopback only. Even with no dashboard it has a status port.
+LOCAL = {
+    "host": "127.0.0.1",
+    "protocol": "tcp://",
+    "dashboard_address": None,
+    "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+}
 
 
 @dataclass(frozen=True)
@@ -65,15 +71,18 @@ class Cluster:
         last, *marks = self._computed([*tasks, *marks])
         return self._results([last], marks)[0]
 
-    def hold(self, function: Callable[..., Any], tasks: list[Any]) -> tuple[Any, list[Any]]:
-        """Do as `each` does, but to the results of delayed tasks, which are not kept."""
-        job, totals, kept = self._submit(_same, function), [], []
+    def hold(
+        self, function: Callable[..., Any], tasks: list[Any]
+    ) -> tuple[Any, list[Any], list[Any]]:
+        """Do as `each` does to the results of delayed tasks. Here `function` keeps a pair."""
+        job, totals, firsts, seconds = self._submit(_same, function), [], [], []
         waiting = self._computed(tasks)[::-1]
         for lane in range(len(tasks)):
             built = self._submit(_step, job, True, None, waiting.pop(), lane=lane)
             totals.append(self._submit(_only_total, built, lane=lane))
-            kept.append(self._submit(_only_kept, built, lane=lane))
-        return self._total(totals, _marked(kept)), kept
+            firsts.append(self._submit(_only_kept, built, 0, lane=lane))
+            seconds.append(self._submit(_only_kept, built, 1, lane=lane))
+        return self._total(totals, _marked(firsts)), firsts, seconds
 
     def each(
         self, function: Callable[..., Any], *held: Sequence[Any], keeps: bool = False
@@ -111,8 +120,8 @@ class Cluster:
         return [name for turn in range(most) for name, count in threads if turn < count] or [None]
 
     def _total(self, totals: list[Any], marks: Sequence[Any]) -> Any:
-        while len(totals) > _FAN_IN:
-            totals = [self._submit(_joined, *totals[part]) for part in chunks(len(totals), _FAN_IN)]
+        while len(totals) > _FAN_IN:  # In place, or the caller's list would keep them all alive.
+            totals[:] = [self._submit(_joined, *totals[at]) for at in chunks(len(totals), _FAN_IN)]
         return _joined(*self._results(totals, marks)).total
 
     def _submit(
@@ -153,7 +162,7 @@ def connect(*, verbose: bool) -> Iterator[Cluster]:
         try:
             client = distributed.get_client()
         except ValueError:
-            own = distributed.LocalCluster(processes=False, host="127.0.0.1", **LOCAL)
+            own = distributed.LocalCluster(processes=False, silence_logs=logging.CRITICAL, **LOCAL)
             client = distributed.Client(stack.enter_context(own), set_as_default=False)
             stack.enter_context(client)
         _check_versions(client)
@@ -164,9 +173,7 @@ def connect(*, verbose: bool) -> Iterator[Cluster]:
             total=1.0,
             bar_format="{desc} {percentage:3.0f}% [{elapsed}]",
             delay=0.0 if verbose else _QUIET_SECONDS,
-            mininterval=_POLL_SECONDS
-            if verbose or sys.stderr.isatty()
-            else _SECONDS_BETWEEN_LOG_LINES,
+            mininterval=0.0 if verbose or sys.stderr.isatty() else _SECONDS_BETWEEN_LOG_LINES,
             miniters=0,
             leave=False,
         )
@@ -233,8 +240,8 @@ def _only_total(held: Held) -> Held:
     return Held(total=held.total)
 
 
-def _only_kept(held: Held) -> Held:
-    return Held(kept=held.kept)
+def _only_kept(held: Held, entry: int | None = None) -> Held:
+    return Held(kept=held.kept if entry is None else held.kept[entry])
 
 
 def _same(value: Any) -> Any:

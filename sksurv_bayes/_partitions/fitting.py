@@ -1,6 +1,5 @@
 """From an estimator and a Dask DataFrame to a fitted estimator."""
 
-import functools
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -19,10 +18,9 @@ from sksurv_bayes._partitions.cluster import Cluster, connect
 from sksurv_bayes._partitions.learning.source import Source
 from sksurv_bayes._partitions.learning.table import KnownTable
 from sksurv_bayes._partitions.request import Request, Roles, read_request
-from sksurv_bayes._partitions.rows.loading import load
 from sksurv_bayes._partitions.sums.partitioned import PartitionedSums
-from sksurv_bayes._partitions.sums.sweeps import Sweeps
 from sksurv_bayes._threads import use_cores
+from sksurv_bayes._typing import Floats
 
 
 def fit_frame(estimator: Any, frame: Any, roles: Roles) -> BayesianCoxPH:
@@ -44,10 +42,15 @@ def _fit(estimator: BayesianCoxPH, request: Request, cluster: Cluster, source: S
     if meaning == "auto":
         meaning = "unstated" if survey.n_with_fractions else "frequency"
     ties = TieRule(estimator.ties == "efron", frequencies=meaning == "frequency")
-    sums = functools.cache(lambda: PartitionedSums(Sweeps(cluster, load(cluster, table, ties))))
-    whole = Elsewhere(table.shape, sums, table.terms.level_shares)
+    loaded: list[PartitionedSums] = []
+
+    def load(start: Floats) -> PartitionedSums:
+        loaded.append(PartitionedSums(cluster, table, ties, start))
+        return loaded[0]
+
+    whole = Elsewhere(table.shape, load, table.terms.level_shares)
     fit = fit_posterior(estimator, table.sample, whole)
     counted = {"n_rows": survey.n_rows, "n_events": survey.n_events, "weight_type": meaning}
     diagnostics = fit.diagnostics | counted | {"n_passes": cluster.n_passes}
-    times = sums().exit_times
+    times = loaded[0].exit_times
     return replace(fit, unique_times=times[starts_run(times)], diagnostics=diagnostics)

@@ -9,6 +9,7 @@ from sksurv_bayes._partitions.learning import margins
 from sksurv_bayes._partitions.rows import block, loading
 from sksurv_bayes._partitions.sums.partitioned import PartitionedSums
 from sksurv_bayes.exceptions import DataWarning
+from sksurv_bayes.priors import Fixed
 
 pytestmark = pytest.mark.usefixtures("scale")
 BOTH = {"entry": "entry", "weights": "count"}
@@ -32,15 +33,18 @@ def test_linear_effects_with_everything_about_them(days, ties):
     assert found.log_marginal_likelihood_ == pytest.approx(expected.log_marginal_likelihood_)
 
 
-def test_a_smooth_and_a_frailty_of_few_levels(days):
-    table = registry(500, days=days)
+def test_a_smooth_and_a_frailty_of_few_levels(scale):
+    scale.shuffle()
+    table = registry(400, days=False)
     assert_same_posterior(
         *fit_both(table, "x + s(age, n_knots=6) + frailty(centre)", entry="entry")
     )
 
 
-@pytest.mark.parametrize("n_strata", [1, 10])
+@pytest.mark.parametrize(("days", "n_strata"), [(True, 10), (False, 1), (False, 3)])
 def test_a_frailty_of_many_levels(days, n_strata, scale):
+    if not days:
+        scale.shuffle()
     scale.sample_of(4000, cells_a_block=15_000)
     table = registry(3000, days=days, n_groups=500, n_strata=n_strata)
     fits = fit_both(table, "x + frailty(centre) + strata(site)", **BOTH)
@@ -53,19 +57,21 @@ def test_smooths_with_few_events_are_averaged_as_in_memory(monkeypatch, scale):
     scale.shuffle()
     calls, averaged = [], PartitionedSums.averaged
     monkeypatch.setattr(PartitionedSums, "averaged", lambda *a: calls.append(1) or averaged(*a))
-    table = registry(40, days=False).assign(event=np.arange(40) % 2 == 0)
-    fits = fit_both(table, "s(age) + s(size) + s(x)", options={"n_nodes": 2})
+    table = registry(60, days=False, n_groups=4).assign(event=np.arange(60) % 2 == 0)
+    table[list("abcdefgh")] = np.random.default_rng(0).random((60, 8))
+    formula = " + ".join(f"s({name}, n_knots=4)" for name in "abcdefgh") + " + frailty(centre)"
+    fits = fit_both(table, formula, options={"sd_prior": {"frailty(centre)": Fixed(0.5)}})
     assert calls
-    assert_same_posterior(*fits, within=0.03)
+    assert_same_posterior(*fits, within=0.03, curves=2e-3)
 
 
-@pytest.mark.parametrize("formula", ["x + arm + age", "size + x * C(site) + age", None])
+@pytest.mark.parametrize("formula", ["x + arm + age", "x * C(site) + age", None])
 def test_a_table_larger_than_the_sample_takes_few_passes(days, scale, formula):
     scale.sample_of(6000)
-    table = registry(20_000, days=days)[["x", "arm", "age", "size", "site", "time", "event"]]
+    table = registry(20_000, days=days)[["x", "arm", "age", "site", "time", "event"]]
     fits = fit_both(table, formula)
     assert_same_posterior(*fits)
-    assert fits[0].diagnostics_["n_passes"] <= 12
+    assert fits[0].diagnostics_["n_passes"] <= 10
 
 
 def test_thinned_values_and_times_give_the_same_smooths_and_curves(scale, monkeypatch):

@@ -36,8 +36,7 @@ _CURVED_BASELINE = 0.2
 # coefficients. The tolerance suits 64 of them. Past 6,400, the posterior sds themselves are so
 # small a change of η that it need not fall further.
 _SIZE_OF_TOLERANCE, _LARGEST_SIZE = 64, 6400
-# Below this bound on the skewness, a last step of 0.02 sd changes a posterior sd by 0.1 %.
-_SLIGHT_SKEWNESS = 0.1
+_SLIGHT_SKEWNESS = 0.05  # With so much, a last step of 0.02 sd changes a posterior sd by 0.05 %.
 _ROUGH = 1.0  # A mode that is off by one sd moves a step in θ by no more than one of its own.
 
 
@@ -131,8 +130,8 @@ def _origin(sums: LikelihoodSums, coefficients: Floats) -> Position:
 def _tolerance(settings: Settings, shape: Shape, prior: JointPrior) -> float:
     tol = settings.tol
     if settings.first_guess is not None and not (settings.has_outliers or prior.hyperparameters):
-        nearly_normal = shape.max_abs.max(initial=0.0) < _SLIGHT_SKEWNESS * shape.n_events**0.5
-        return tol if nearly_normal else tol**2
+        skewness = shape.max_abs.max(initial=0.0) / shape.n_events**0.5  # A rough bound.
+        return tol * _SLIGHT_SKEWNESS / max(skewness, _SLIGHT_SKEWNESS)
     # With no hyperparameter there is one mode, and polishing it costs next to nothing.
     if settings.has_outliers or not prior.hyperparameters:
         return tol**3

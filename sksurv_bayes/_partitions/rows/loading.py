@@ -1,6 +1,8 @@
 """The third pass: encode the rows and leave them on the workers, by time if times are many."""
 
 import functools
+import itertools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -81,8 +83,13 @@ class Allotment:
         return np.minimum(blocks.astype(np.int64), self.n_blocks - 1)
 
 
-def load(cluster: Cluster, table: KnownTable, ties: TieRule) -> Loaded:
-    """Build the blocks."""
+def load(
+    cluster: Cluster,
+    table: KnownTable,
+    ties: TieRule,
+    first_use: Callable[[Block], tuple[Any, Any]],
+) -> tuple[Loaded, Any, list[Any]]:
+    """Build the blocks. Also return the total of their `first_use`, and what that keeps."""
     shape, clock, encoding = table.shape, _choose_clock(table), table.sample.encoding
     dtype, rows_after = design_type(shape.n_rows, shape.first_level), None
     cluster.begin_pass("encoding the rows")
@@ -96,12 +103,12 @@ def load(cluster: Cluster, table: KnownTable, ties: TieRule) -> Loaded:
     else:
         encoded = table.tasks(functools.partial(Encoded.of, encoding, dtype))
     plan = Plan(shape, clock, ties, rows_after)
-    (at_cuts, event_totals, filled), blocks = cluster.hold(functools.partial(_build, plan), encoded)
+    build = functools.partial(_build, plan, first_use)
+    (at_cuts, event_totals, used, filled), *held = cluster.hold(build, encoded)
+    blocks, kept = (list(itertools.compress(one, filled)) for one in held)
     events, deaths, leaving, exits, at_risk = at_cuts.whole(clock.n_positions).T
-    blocks = [block for block, has_rows in zip(blocks, filled, strict=True) if has_rows]
-    return Loaded(
-        plan, blocks, events, deaths, leaving, exits, at_risk, event_totals.whole(shape.size)
-    )
+    totals = event_totals.whole(shape.size)
+    return Loaded(plan, blocks, events, deaths, leaving, exits, at_risk, totals), used, kept
 
 
 def _choose_clock(table: KnownTable) -> Clock:
@@ -140,13 +147,16 @@ def _or_else(frame: pd.DataFrame | None, empty: pd.DataFrame) -> pd.DataFrame:
     return empty if frame is None else frame
 
 
-def _build(plan: Plan, rows: Encoded | pd.DataFrame | None) -> tuple[Any, Block | None]:
+def _build(
+    plan: Plan, first_use: Callable[[Block], tuple[Any, Any]], rows: Encoded | pd.DataFrame | None
+) -> tuple[Any, Any]:
     if isinstance(rows, pd.DataFrame):
         rows = Encoded.from_frame(rows.sort_values("order")) if len(rows) else None
     if rows is None:
-        return (None, None, [False]), None
+        return (None, None, None, [False]), (None, None)
     block = Block(plan, rows)
     at_risk = block.sums(block.weights)[: len(block.window)]
     at_cuts = Keyed(block.window, np.hstack([block.at_cuts(), at_risk]))
     totals = block.matrix.transposed_times(block.weights * block.event)
-    return (at_cuts, Keyed(block.effects, totals), [True]), block
+    used, kept = first_use(block)
+    return (at_cuts, Keyed(block.effects, totals), used, [True]), (block, kept)

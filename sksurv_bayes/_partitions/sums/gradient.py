@@ -22,10 +22,14 @@ class Evaluation(NamedTuple):
     jumps: OnAxis
 
 
-def evaluate(sweeps: Sweeps, coefficients: Floats) -> Evaluation:
-    """Take one pass, and a second for the levels of a large frailty."""
+def evaluate(
+    sweeps: Sweeps, coefficients: Floats, gathered: tuple[float, OnAxis] | None = None
+) -> Evaluation:
+    """Take one pass unless `first_moments` are `gathered`, and one more for a large frailty."""
     shape = sweeps.loaded.plan.shape
-    of_events, sums = sweeps.gather("the likelihood", partial(_first_moments, coefficients))
+    of_events, sums = gathered or sweeps.gather(
+        "the likelihood", partial(first_moments, coefficients)
+    )
     (of_sums, expected), jumps = sweeps.at_times(_value_and_jumps, sums)
     value = float(of_events + of_sums)
     if shape.n_eliminated:
@@ -50,7 +54,8 @@ def of_levels(rows: Rows, totals: Floats) -> Keyed:
     return Keyed(rows.block.effects[rows.block.matrix.n_dense :], totals)
 
 
-def _first_moments(coefficients: Floats, rows: Rows) -> tuple[float, Floats]:
+def first_moments(coefficients: Floats, rows: Rows) -> tuple[float, Floats]:
+    """Return the events' total of η, and the sums of an `Evaluation`."""
     block, eta = rows.block, rows.eta(coefficients[:, None])[:, 0]
     risk = block.weights * np.exp(eta)
     sums = np.hstack(

@@ -8,10 +8,14 @@ import numpy as np
 from scipy import sparse
 
 from sksurv_bayes._baselines.step import StepBaseline
+from sksurv_bayes._likelihoods.time_axis import TieRule
+from sksurv_bayes._partitions.cluster import Cluster
+from sksurv_bayes._partitions.learning.table import KnownTable
 from sksurv_bayes._partitions.rows.block import Block
+from sksurv_bayes._partitions.rows.loading import load
 from sksurv_bayes._partitions.sums import baseline, hessian, skewness
-from sksurv_bayes._partitions.sums.gradient import Evaluation, evaluate, values_at
-from sksurv_bayes._partitions.sums.sweeps import Rows, Sweeps
+from sksurv_bayes._partitions.sums.gradient import Evaluation, evaluate, first_moments, values_at
+from sksurv_bayes._partitions.sums.sweeps import Rows, Sweeps, gather_block
 from sksurv_bayes._sums import averaging
 from sksurv_bayes._sums.interface import (
     AnyHessian,
@@ -46,6 +50,7 @@ class _Shared:
 
     latest: tuple[Position, Evaluation] | None = None
     exit_times: Floats | None = None
+    any_averaged: bool = False
 
 
 class PartitionedSums:
@@ -54,10 +59,16 @@ class PartitionedSums:
     is_poisson = True
     is_averaged = False
 
-    def __init__(self, sweeps: Sweeps) -> None:
-        self._sweeps, self.shape = sweeps, sweeps.loaded.plan.shape
+    def __init__(self, cluster: Cluster, table: KnownTable, ties: TieRule, start: Floats) -> None:
+        """Load the rows, and in the same pass evaluate them at `start`."""
+        loaded, sent, kept = load(
+            cluster, table, ties, partial(gather_block, partial(first_moments, start))
+        )
+        self._sweeps = sweeps = Sweeps(cluster, loaded)
+        self.shape = table.shape
         self._bins = hessian.choose_bins(sweeps) if self.shape.n_eliminated else None
         self._shared = _Shared()
+        self._remember(evaluate(sweeps, start, sweeps.gathered(sent, kept)))
 
     @property
     def exit_times(self) -> Floats:
@@ -66,13 +77,10 @@ class PartitionedSums:
         return self._shared.exit_times
 
     def position(self, coefficients: Floats) -> Position:
+        if (latest := self._shared.latest) and latest[0].coefficients is coefficients:
+            return latest[0]
         self._shared.latest = None
-        found = evaluate(self._sweeps, coefficients)
-        gradient = self._sweeps.loaded.event_totals - found.expected
-        known = _Known(found.expected[self.shape.first_level :])
-        position = Position(coefficients, found.value, gradient, known)
-        self._shared.latest = position, found
-        return position
+        return self._remember(evaluate(self._sweeps, coefficients))
 
     def hessian(self, position: Position, earlier: AnyHessian | None = None) -> AnyHessian:
         known, sweeps, coefficients = position.cache, self._sweeps, position.coefficients
@@ -167,7 +175,7 @@ class PartitionedSums:
         root = np.pad(root, [(0, self.shape.n_levels), (0, 0)])
         job, jumps = partial(_step, position.coefficients, root), self._evaluation(position).jumps
         squared_gap, variances = self._sweeps.spread("the variances", job, jumps, keeps=True)
-        moved = copy.copy(self)
+        moved, self._shared.any_averaged = copy.copy(self), True
         moved._sweeps, moved.is_averaged = self._sweeps.averaged_over(variances), True
         return moved, float(squared_gap**0.5)
 
@@ -178,6 +186,13 @@ class PartitionedSums:
         (elbo_term, corrections), _ = self._sweeps.spread("the evidence", job, jumps)
         return elbo_term, corrections
 
+    def _remember(self, found: Evaluation) -> Position:
+        gradient = self._sweeps.loaded.event_totals - found.expected
+        known = _Known(found.expected[self.shape.first_level :])
+        position = Position(found.coefficients, found.value, gradient, known)
+        self._shared.latest = position, found
+        return position
+
     def _evaluation(self, position: Position) -> Evaluation:
         if (latest := self._shared.latest) is None or latest[0] is not position:
             latest = self._shared.latest = position, evaluate(self._sweeps, position.coefficients)
@@ -185,7 +200,7 @@ class PartitionedSums:
 
     def _short_steps(self, points: list[Floats]) -> Floats | None:
         """Return the steps from the latest evaluation, if its sums are linear over them."""
-        if self.shape.n_levels or self.is_averaged or self._shared.latest is None:
+        if self.shape.n_levels or self._shared.any_averaged or self._shared.latest is None:
             return None
         steps = np.column_stack(points) - self._shared.latest[1].coefficients[:, None]
         return steps if (self.shape.max_abs @ np.abs(steps)).max() < _SHORT_STEP else None

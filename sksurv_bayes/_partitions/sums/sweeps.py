@@ -77,9 +77,15 @@ class Sweeps:
         """Take a pass. `function` turns `Rows` into a total, and sums by the block's positions."""
         self._cluster.begin_pass(purpose)
         keeps, held = self.loaded.plan.clock.has_stretches, (self.loaded.blocks, self.variances)
-        job = partial(_gather, function, keeps)
-        (total, shared), own = self._cluster.each(job, *held, *more, keeps=keeps)
-        return total, OnAxis(shared.whole(self.loaded.plan.clock.n_positions), own or None)
+        job = partial(gather_block, function) if keeps else partial(_gather_shared, function)
+        return self.gathered(*self._cluster.each(job, *held, *more, keeps=keeps))
+
+    def gathered(self, sent: tuple[Any, Keyed], own: list[Any]) -> tuple[Any, OnAxis]:
+        """Unpack the results of `gather_block`."""
+        clock = self.loaded.plan.clock
+        return sent[0], OnAxis(
+            sent[1].whole(clock.n_positions), own if clock.has_stretches else None
+        )
 
     def at_times(
         self, function: Callable[[Times, Floats], tuple[Any, Floats | None]], sums: OnAxis
@@ -129,13 +135,19 @@ def risk_sums(sums: Floats) -> Floats:
     return np.maximum(sums, _TINY)
 
 
-def _gather(
-    function: Callable[..., Any], keeps: bool, block: Block, variances: Any, *more: Any
-) -> Any:
+def gather_block(
+    function: Callable[..., Any], block: Block, variances: Any = 0.0, *more: Any
+) -> tuple[Any, Any]:
+    """Do one block's share of a `gather`. Return what it sends, and what it keeps."""
     total, sums = function(Rows(block, variances), *more)
+    if block.times is None:
+        return (total, Keyed(block.window, sums)), None
     shared, own = np.split(sums, [len(block.window)])
-    sent = total, Keyed(block.window, shared.copy() if keeps else shared)
-    return (sent, block.times and (block.times, own)) if keeps else sent
+    return (total, Keyed(block.window, shared.copy())), (block.times, own)
+
+
+def _gather_shared(*arguments: Any) -> Any:
+    return gather_block(*arguments)[0]
 
 
 def _at_own_times(
