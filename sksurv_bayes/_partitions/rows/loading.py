@@ -98,7 +98,9 @@ def load(
         address = functools.partial(_addressed, encoding, dtype, clock, allotment)
         empty = address(table.example).iloc[:0]
         encoded = _shuffled(table.tasks(address), empty, allotment.n_blocks)
-        ties = replace(ties, n_event_times=table.survey.n_events)
+        outcome = table.sample.outcome  # It can only have too few, which gives Efron more terms.
+        event_keys = keys_of(table.sample.rows.strata, outcome.lower)[outcome.event]
+        ties = replace(ties, n_event_times=len(pd.unique(event_keys)))
         rows_after = allotment.rows_after(clock) if shape.n_rows > _MOST_KEPT_TIMES else None
     else:
         encoded = table.tasks(functools.partial(Encoded.of, encoding, dtype))
