@@ -39,6 +39,8 @@ _ONLY = {
     "weight_type": ("auto", "frequency"),
 }
 _SECONDS_TO_CONNECT = 10
+# A terminal sends Ctrl-C to the workers too. They wait to be stopped, and so print no traceback.
+_IGNORE_INTERRUPTS = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
 
 
 def fit_on_cluster(
@@ -166,7 +168,9 @@ def _client(address: str) -> Iterator[None]:
         # Dask would turn labels that are numbers into text.
         stack.enter_context(dask.config.set({"dataframe.convert-string": False}))
         if address == "local":
-            own = distributed.LocalCluster(silence_logs=logging.CRITICAL, **LOCAL)
+            own = distributed.LocalCluster(
+                silence_logs=logging.CRITICAL, preload=[_IGNORE_INTERRUPTS], **LOCAL
+            )
             address = stack.enter_context(own).scheduler_address
         try:
             stack.enter_context(distributed.Client(address, timeout=_SECONDS_TO_CONNECT))
