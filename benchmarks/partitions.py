@@ -2,7 +2,7 @@
 
     python -m benchmarks.partitions
 
-The largest table takes 3.5 GB in a temporary folder, and the workers spill half as much again.
+The largest table takes 3.5 GB in a temporary folder, and the workers spill up to twice as much.
 """
 
 import argparse
@@ -23,7 +23,8 @@ from distributed import Client, LocalCluster, wait
 from benchmarks.markdown import print_table
 from benchmarks.speed.workloads import SIZES, load, true_effects
 from sksurv_bayes import BayesianCoxPH, make_target
-from sksurv_bayes._partitions.cluster import LOCAL, Cluster
+from sksurv_bayes._partitions.cluster import Cluster
+from sksurv_bayes._partitions.connection import LOCAL
 from sksurv_bayes.dask import fit_partitions
 from sksurv_bayes.inspection import smooth_effect
 

@@ -24,7 +24,8 @@ from sksurv_bayes._files.parts import LABEL_KINDS, FirstRows, PartReader, list_p
 from sksurv_bayes._files.reading import count_gaps, remark_on_dropped
 from sksurv_bayes._files.schema import Column
 from sksurv_bayes._files.values.spellings import as_numbers_if_all_are
-from sksurv_bayes._partitions.cluster import LOCAL, as_one_task, connect
+from sksurv_bayes._partitions.cluster import as_one_task
+from sksurv_bayes._partitions.connection import LOCAL, connect
 from sksurv_bayes._partitions.learning.margins import Tally
 from sksurv_bayes._partitions.request import Roles, read_request
 from sksurv_bayes.dask import fit_partitions

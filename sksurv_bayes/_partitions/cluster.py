@@ -1,36 +1,22 @@
 """Run passes on a Dask cluster, show their progress, and leave nothing behind."""
 
 import functools
-import logging
-import sys
-import warnings
 import weakref
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from tqdm.auto import tqdm
 
 from sksurv_bayes._extras import import_extra
 from sksurv_bayes._partitions.totals import add
 from sksurv_bayes._threads import chunks
 
 _FAN_IN = 8  # Results that one task adds up, and so holds at once.
-_QUIET_SECONDS, _SECONDS_BETWEEN_LOG_LINES = 10.0, 30.0
 _POLL_SECONDS = 0.25
 # Progress within a pass is told by a task of its own after every so many, up to a bar's worth.
 _FEWEST_TASKS_A_MARK, _MOST_MARKS = 8, 20
-# A cluster that we start listens on loopback only. Even with no dashboard it has a status port.
-LOCAL = {
-    "host": "127.0.0.1",
-    "protocol": "tcp://",
-    "dashboard_address": None,
-    "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-}
 
 
 @dataclass(frozen=True)
@@ -154,61 +140,6 @@ class Cluster:
         self._bar.update(share - self._bar.n)
 
 
-@contextmanager
-def connect(*, verbose: bool) -> Iterator[Cluster]:
-    """Use the current client. If there is none, start workers as threads of this process."""
-    distributed = import_extra("distributed", "dask")
-    with ExitStack() as stack:
-        try:
-            client = distributed.get_client()
-        except ValueError:
-            own = distributed.LocalCluster(processes=False, silence_logs=logging.CRITICAL, **LOCAL)
-            client = distributed.Client(stack.enter_context(own), set_as_default=False)
-            stack.enter_context(client)
-        _check_versions(client)
-        stack.enter_context(warnings.catch_warnings())
-        # Arguments travel in the graph, since only then can Dask repeat a lost worker's tasks.
-        warnings.filterwarnings("ignore", "Sending large graph")
-        bar = tqdm(
-            total=1.0,
-            bar_format="{desc} {percentage:3.0f}% [{elapsed}]",
-            delay=0.0 if verbose else _QUIET_SECONDS,
-            mininterval=0.0 if verbose or sys.stderr.isatty() else _SECONDS_BETWEEN_LOG_LINES,
-            miniters=0,
-            leave=False,
-        )
-        cluster = Cluster(client, stack.enter_context(bar))
-        stack.callback(cluster.release)
-        try:
-            yield cluster
-        except distributed.KilledWorker as error:
-            raise MemoryError(
-                "One task has killed several workers in turn, probably for want of memory. Use "
-                "smaller partitions, or give each worker more memory or fewer threads."
-            ) from error
-        except CancelledError as error:
-            raise ConnectionError(
-                f"The cluster has dropped the fit ({error}). Run it again."
-            ) from error
-
-
-def _check_versions(client: Any) -> None:
-    """Workers run their own copy of this code."""
-
-    def installed() -> str:  # Being local, it travels whole.
-        import importlib.util
-
-        found = importlib.util.find_spec("sksurv_bayes")
-        return f"version {importlib.import_module(found.name).__version__}" if found else "no copy"
-
-    for worker, version in client.run(installed, on_error="ignore").items():
-        if version != installed():
-            raise ImportError(
-                f"The worker at {worker} has {version} of sksurv-bayes. Install {installed()} on "
-                "the scheduler and on every worker."
-            )
-
-
 def as_one_task(value: Any) -> Any:
     """Delay a value, so that it reaches each worker once however many tasks take it."""
     dask, pickler = import_extra("dask", "dask"), import_extra("cloudpickle", "dask")
@@ -255,8 +186,6 @@ def _nothing(_: Any) -> None:
 def _n_bytes(value: Any) -> int:
     if isinstance(value, np.ndarray):
         return value.nbytes
-    if isinstance(value, pd.DataFrame):
-        return int(value.memory_usage().sum())
     if isinstance(value, tuple | list):
         return sum(map(_n_bytes, value))
     return sum(map(_n_bytes, vars(value).values())) if hasattr(value, "__dict__") else 0

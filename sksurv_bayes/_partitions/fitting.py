@@ -14,7 +14,8 @@ from sksurv_bayes._estimators.fit import Fit
 from sksurv_bayes._estimators.fit_warnings import fit_warnings
 from sksurv_bayes._estimators.fitting import Elsewhere, fit_posterior
 from sksurv_bayes._likelihoods.time_axis import TieRule
-from sksurv_bayes._partitions.cluster import Cluster, connect
+from sksurv_bayes._partitions.cluster import Cluster
+from sksurv_bayes._partitions.connection import connect
 from sksurv_bayes._partitions.learning.source import Source
 from sksurv_bayes._partitions.learning.table import KnownTable
 from sksurv_bayes._partitions.request import Request, Roles, read_request
