@@ -109,25 +109,30 @@ class FirstRows:
                 column = settle_percent(reader.column, cells, converted.values)
                 self._readers[at] = replace(reader, column=column)
         self.frame, self._preferred = rows.frame(~rows.bad), options.preferred
-        options = replace(options, date_order=found[0].file.date_order, remarks=Remarks())
+        file = found[0].file  # A later part may lack the cells that show its conventions.
+        decimal = file.numbers.proven if file.numbers.is_sure else options.decimal
+        options = replace(options, decimal=decimal, date_order=file.date_order, remarks=Remarks())
         self.reader = PartReader([one.column for one in self._readers], inferred, options)
 
     def with_labels(self, counts: dict[str, tuple[Sequence[str], Floats]]) -> PartReader:
         """Settle the labels, given `count_labels` of all the parts. A group's are listed too."""
-        columns = []
-        for reader in self._readers:
-            column = reader.column
-            if column.name in counts:
-                texts, repeats = counts[column.name]
-                cells = pa.array(texts, pa.string())
-                reader = replace(reader, column=(column := settle(reader, cells)))  # noqa: PLW2901
-                reading.remark_on_meanings(reader, cells, found := reader.convert(cells))
-                if column.kind in LABEL_KINDS:
-                    values = pd.Series(found.values, name=column.name)
-                    column, values = settle_levels(reader, values, self._preferred, repeats)
-                    column = replace(column, levels=tuple(values.cat.categories))
-            columns.append(column)
+        columns = [
+            self._settled(one, *counts[one.column.name])
+            if one.column.name in counts
+            else one.column
+            for one in self._readers
+        ]
         return replace(self.reader, columns=columns)
+
+    def _settled(self, reader: ColumnReader, texts: Sequence[str], repeats: Floats) -> Column:
+        cells = pa.array(texts, pa.string())
+        reader = replace(reader, column=settle(reader, cells))
+        reading.remark_on_meanings(reader, cells, found := reader.convert(cells))
+        if reader.column.kind not in LABEL_KINDS:
+            return reader.column
+        values = pd.Series(found.values, name=reader.column.name)
+        column, values = settle_levels(reader, values, self._preferred, repeats)
+        return replace(column, levels=tuple(values.cat.categories))
 
 
 class _Head(ParquetSource):

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from registries import registry
 
+import sksurv_bayes as sb
 from sksurv_bayes._cli import main, scheduler
 from sksurv_bayes._files import parts
 from sksurv_bayes._persistence import load_with_notes
@@ -100,6 +101,18 @@ def test_it_refuses_before_it_starts_a_cluster(fit, tmp_path, monkeypatch, optio
     registry(60).to_parquet(tmp_path / "rows")
     monkeypatch.setattr(scheduler, "_client", lambda _: pytest.fail("It was started."))
     assert message in fit(f"{OUTCOME} {options}", expect=code)
+
+
+def test_the_decimal_mark_of_the_first_rows_holds_for_later_files(fit, tmp_path):
+    table = registry(200)[["x", "time", "event"]]
+    table["x"] = np.where(table.index < 100, table["x"].round(2), 1001 + table.index)
+    texts = [f"{x:.2f}".replace(".", ",") if x < 1000 else f"{x / 1000:.3f}" for x in table["x"]]
+    table.assign(x=texts, file=table.index // 100).to_parquet(
+        tmp_path / "rows", partition_cols=["file"]
+    )
+    found = fit(f"{OUTCOME} --linear x")[0][-1]
+    expected = sb.BayesianCoxPH().fit(table[["x"]], sb.make_target(table["time"], table["event"]))
+    np.testing.assert_allclose(found.coef_, expected.coef_, rtol=1e-4)
 
 
 def test_other_formats_are_refused(fit, tmp_path):
