@@ -70,8 +70,8 @@ class Sampler:
             if (cells := _cells(table, term, number)) is not None:
                 first = np.flatnonzero(~pd.Index(cells := 2 * cells + event).duplicated())
                 witnesses.update(zip(cells[first].tolist(), first.tolist(), strict=True))
-        frame = _without_unused_categories(piece.frame[drawn])
-        rows = _without_unused_categories(piece.frame.iloc[list(witnesses.values())])
+        frame = _without_categories(piece.frame[drawn])
+        rows = _without_categories(piece.frame.iloc[list(witnesses.values())])
         each = {cell: rows.iloc[[place]] for place, cell in enumerate(witnesses)}
         return Sample([frame], 1 / (within * chances)[drawn], each)
 
@@ -101,6 +101,6 @@ def _two_values(table: Table, variable: Variable) -> Floats | None:
     return values if few else None
 
 
-def _without_unused_categories(frame: pd.DataFrame) -> pd.DataFrame:
+def _without_categories(frame: pd.DataFrame) -> pd.DataFrame:
     """A million declared categories would travel with every few rows."""
     return frame.astype({name: object for name, own in frame.dtypes.items() if own == "category"})

@@ -50,10 +50,8 @@ class Source:
 
     def on_pieces(self, function: Callable[[Piece], Any], pieces: list[list[Span]]) -> list[Any]:
         """Call a function with each piece."""
-        job, read = (
-            as_one_task(partial(_on_piece, function, self._roles)),
-            self._delayed(_read_piece),
-        )
+        job = as_one_task(partial(_on_piece, function, self._roles))
+        read = self._delayed(_read_piece)
         return [
             read(job, number, spans, *(self._partitions[span.partition] for span in spans))
             for number, spans in enumerate(pieces)

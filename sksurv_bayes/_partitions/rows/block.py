@@ -57,10 +57,8 @@ class Block:
     def __init__(self, plan: Plan, rows: Encoded) -> None:
         rows = rows.take(time_order(rows.outcome, rows.strata))
         self.matrix, self.effects = _matrix(plan.shape, rows)
-        self.event, self._offset, self._weights = (
-            rows.event,
-            *map(_once, (rows.offset, rows.weights)),
-        )
+        self.event = rows.event
+        self._offset, self._weights = _once(rows.offset), _once(rows.weights)
         places = plan.clock.place(rows.strata, rows.outcome)
         starts = POSITIONS_A_CUT * plan.clock.starts[rows.strata]
         low, high = int(starts[0]), POSITIONS_A_CUT * (int(places.cut.max()) + 1)
@@ -156,7 +154,7 @@ class _Stretches:
     """The `rows` that cover a part of some stretch. Each stretch is set up as a stratum is."""
 
     def __init__(self, plan: Plan, rows: Encoded, places: Places) -> None:
-        self.rows = own = np.flatnonzero(places.before_cut | places.enters_within)
+        self.rows = own = np.flatnonzero(places.covers_a_part)
         cut, within, whole = places.cut[own], places.before_cut[own], rows.outcome.take(own)
         is_first = np.diff(cut, prepend=-1) != 0
         firsts, self._stretch = np.flatnonzero(is_first), np.cumsum(is_first) - 1
@@ -202,7 +200,7 @@ def _matrix(shape: Shape, rows: Encoded) -> tuple[DesignMatrix, Ints]:
         levels, codes = np.unique(rows.level, return_inverse=True)
         columns, ones = codes.astype(np.int32)[:, None], np.ones((n_rows, 1))
         effects = np.append(np.arange(shape.first_level), shape.first_level + levels)
-        return DesignMatrix(np.ascontiguousarray(dense), columns, ones, len(levels)), effects
+        return DesignMatrix(dense, columns, ones, len(levels)), effects
     if shape.n_levels:
         dense = np.hstack([dense, rows.level[:, None] == np.arange(shape.n_levels)])
     dense = np.ascontiguousarray(dense, dtype=dense.dtype if dense.size else np.float64)

@@ -66,6 +66,17 @@ class Places(NamedTuple):
     first: Ints
     last: Ints
 
+    @property
+    def covers_a_part(self) -> Bools:
+        """Whether a row is at risk for only a part of some stretch."""
+        return self.before_cut | self.enters_within
+
+    def to_split(self) -> tuple[Ints, Ints]:
+        """Return the rows that enter within a stretch and outlast it, with its closing cut."""
+        cuts = self.first // POSITIONS_A_CUT
+        rows = np.flatnonzero(self.enters_within & (cuts < self.cut))
+        return rows, cuts[rows]
+
 
 @dataclass(frozen=True)
 class Clock:

@@ -9,7 +9,7 @@ import pandas as pd
 from sksurv_bayes._design.encoding import Encoding
 from sksurv_bayes._design.outcome import Outcome
 from sksurv_bayes._partitions.learning.source import Piece
-from sksurv_bayes._partitions.rows.clock import POSITIONS_A_CUT, Clock
+from sksurv_bayes._partitions.rows.clock import Clock
 from sksurv_bayes._terms.variables import Table
 from sksurv_bayes._typing import Bools, Floats, Ints
 
@@ -69,12 +69,11 @@ class Encoded:
 
     def split_at(self, clock: Clock) -> "Encoded":
         """Cut in two each row that enters within one stretch and leaves after it."""
-        places = clock.place(self.strata, self.outcome)
-        cut = places.first // POSITIONS_A_CUT
-        split = np.flatnonzero(places.enters_within & (cut < places.cut))
+        split, cuts = clock.place(self.strata, self.outcome).to_split()
         if not len(split):
             return self
-        both, n_rows = self.take(np.append(np.arange(len(cut)), split)), len(cut)
-        both.entry[split] = both.time[n_rows:] = clock.cuts.imag[cut[split]]
+        n_rows = len(self.time)
+        both = self.take(np.append(np.arange(n_rows), split))
+        both.entry[split] = both.time[n_rows:] = clock.cuts.imag[cuts]
         continues = np.arange(len(both.time)) >= n_rows
         return replace(both, event=both.event & ~continues, continues=continues)

@@ -18,7 +18,7 @@ from sksurv_bayes._partitions.learning.sample import evenly_spread
 from sksurv_bayes._partitions.learning.source import Piece
 from sksurv_bayes._partitions.learning.table import KnownTable
 from sksurv_bayes._partitions.rows.block import Block, Plan
-from sksurv_bayes._partitions.rows.clock import POSITIONS_A_CUT, Clock, Places, keys_of
+from sksurv_bayes._partitions.rows.clock import Clock, Places, keys_of
 from sksurv_bayes._partitions.rows.encoded import Encoded
 from sksurv_bayes._partitions.totals import Keyed
 from sksurv_bayes._typing import Floats, Ints
@@ -55,17 +55,13 @@ class Allotment:
     @classmethod
     def estimate(cls, clock: Clock, table: KnownTable) -> "Allotment":
         """Scale the sample's counts to each stratum's true number of rows."""
-        strata, counts, stratum_rows = (
-            table.sample.rows.strata,
-            table.counts,
-            table.terms.stratum_rows,
-        )
+        strata, counts = table.sample.rows.strata, table.counts
+        stratum_rows = table.terms.stratum_rows
         places, size = clock.place(strata, table.sample.outcome), 2 * len(clock.cuts)
         counts = counts * stratum_rows[strata] / np.bincount(strata, counts)[strata]
-        entry_cut = places.first // POSITIONS_A_CUT
-        split = places.enters_within & (entry_cut < places.cut)
+        split, cuts = places.to_split()
         rows = np.bincount(_slots(places), counts, size).astype(float)
-        rows += np.bincount(2 * entry_cut[split], counts[split], size)
+        rows += np.bincount(2 * cuts, counts[split], size)
         unseen = np.bincount(strata, minlength=len(stratum_rows)) == 0
         rows[2 * clock.starts[1:][unseen] - 2] = stratum_rows[unseen]
         return cls(rows, round(table.n_blocks * rows.sum() / stratum_rows.sum()))
@@ -121,7 +117,7 @@ def _choose_clock(table: KnownTable) -> Clock:
 
 
 def _slots(places: Places) -> Ints:
-    return 2 * places.cut + ~(places.before_cut | places.enters_within)
+    return 2 * places.cut + ~places.covers_a_part
 
 
 def _addressed(
