@@ -18,7 +18,7 @@ from sksurv_bayes._cli.model_columns import ModelColumns
 from sksurv_bayes._cli.outcome import OutcomeColumns
 from sksurv_bayes._cli.reading import fit_options
 from sksurv_bayes._extras import import_extra
-from sksurv_bayes._files.errors import FileError
+from sksurv_bayes._files.errors import FileError, quote
 from sksurv_bayes._files.formats.parquet import Part
 from sksurv_bayes._files.parts import LABEL_KINDS, FirstRows, PartReader, list_parts
 from sksurv_bayes._files.reading import count_gaps, remark_on_dropped
@@ -157,6 +157,10 @@ def _check_options(arguments: Namespace) -> None:
 
 def _formula(arguments: Namespace) -> str | None:
     """A cluster takes no transformers, so their options become the same terms of a formula."""
+    for name in (name for name in (*arguments.smooth, *arguments.frailty) if "`" in name):
+        raise UsageError(
+            f"With --scheduler, a term's column cannot have a backtick. Rename {quote(name)}."
+        )
     terms = [f"s(`{name}`)" for name in arguments.smooth]
     terms += [f"frailty(`{name}`)" for name in arguments.frailty]
     return " + ".join([".", *terms]) if terms else None

@@ -153,3 +153,11 @@ def test_the_reference_does_not_depend_on_the_order_of_partitions(declared):
     if declared:
         with pytest.warns(DataWarning, match="average effect"):
             found.predict(X.assign(arm="unused"))
+
+
+@pytest.mark.filterwarnings("ignore::sksurv_bayes.exceptions.DataWarning")
+def test_a_few_events_in_strata_that_the_sample_leaves_out(scale):
+    scale.sample_of(200)
+    table = registry(3000).assign(pair=np.arange(3000) // 2, time=1.0)
+    table["event"] = table.index.isin([2, 4, 6, 8, 12, 14])
+    assert_same_posterior(*fit_both(table, "x + strata(pair)"))

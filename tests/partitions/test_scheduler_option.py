@@ -125,3 +125,9 @@ def test_an_address_that_is_none_is_named(tmp_path, capsys):
     options = f"{OUTCOME} --scheduler nowhere://127.0.0.1:1 --output {tmp_path}/m"
     assert main(["fit", str(tmp_path / "rows"), *options.split()]) == 1
     assert "No Dask scheduler answers at 'nowhere://127.0.0.1:1'" in capsys.readouterr().err
+
+
+def test_a_name_cannot_add_terms_to_the_formula(fit, tmp_path):
+    name = "x`)+s(`age"
+    registry(60).assign(**{name: 1.0}).to_parquet(tmp_path / "rows")
+    assert "backtick" in fit(f"{OUTCOME} --smooth {name}", expect=2)

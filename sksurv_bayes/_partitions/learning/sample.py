@@ -1,5 +1,6 @@
 """The rows that the client gets to see. See methods/partitions.md#the-sample."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -66,8 +67,10 @@ class Sampler:
         drawn = np.random.default_rng(piece.number).random(len(event)) < within
         drawn &= evenly_spread(strata) < chances
         witnesses: dict[int, int] = {}
-        for number, term in enumerate(terms if self.rates.min() < 1 else ()):
-            if (cells := _cells(table, term, number)) is not None:
+        # One cell holds all rows, since the strata that are drawn may have no event at all.
+        readings = [(), *(term.variables for term in terms)] if self.rates.min() < 1 else []
+        for number, variables in enumerate(readings):
+            if (cells := _cells(table, variables, number)) is not None:
                 first = np.flatnonzero(~pd.Index(cells := 2 * cells + event).duplicated())
                 witnesses.update(zip(cells[first].tolist(), first.tolist(), strict=True))
         frame = _without_categories(piece.frame[drawn])
@@ -81,10 +84,10 @@ def evenly_spread(numbers: Ints) -> Floats:
     return numbers * ((5**0.5 - 1) / 2) % 1
 
 
-def _cells(table: Table, term: DenseTerm, number: int) -> Ints | None:
-    """Number the cells of a term whose variables are all labels, or have two values."""
+def _cells(table: Table, variables: Sequence[Variable | LabelCodes], number: int) -> Ints | None:
+    """Number the cells of variables that are all labels, or have two values."""
     cells = np.full(len(table), number, dtype=np.int64)
-    for one in term.variables:
+    for one in variables:
         if isinstance(one, LabelCodes):
             codes = one.known_codes(table, "level")
         elif (two := _two_values(table, one)) is not None:
